@@ -1,0 +1,90 @@
+"""The public half of a regression: its loss, design and penalty, and the quantities that a caller asks for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlocal import checks
+from torchlocal.checks import Array
+from torchlocal.design import Design
+from torchlocal.losses import GLMLoss
+
+Coordinate = int | str | Sequence[int | str]
+
+
+class Problem:
+    """Minimise mean loss + (l2/2)·‖θ − centre‖². `penalty` (its Hessian) and `centre` are in standard coordinates."""
+
+    def __init__(
+        self, loss: GLMLoss, design: Design, l2: float = 0.0, centre: Any = None, penalise_bias: bool = False
+    ) -> None:
+        self.loss, self.design = loss, design
+        self.weights = np.full(design.size, checks.positive("l2", l2, or_zero=True))
+        self.weights[design.features :] *= bool(penalise_bias)
+        self.penalty = (design.to_standard * self.weights) @ design.to_standard.T
+        raw = np.zeros(design.size) if centre is None else checks.finite_array("centre", centre)
+        raw = np.full(design.size, raw) if raw.ndim == 0 else _pad_bias("centre", raw.reshape(1, -1), design)[0]
+        self.centre = design.to_raw.T @ raw
+
+    def describe(self) -> str:
+        """Text that differs between different problems, by which ranks confirm that they solve the same one."""
+        return repr((self.loss, self.design.domain, self.weights.tolist(), self.centre.round(9).tolist()))
+
+
+@dataclass(frozen=True, repr=False)
+class Targets:
+    """Linear functionals u·θ, one raw u to a row of `directions`. `several` is whether a list was asked for."""
+
+    names: tuple[str, ...]
+    directions: Array
+    several: bool
+
+    def __repr__(self) -> str:
+        return f"Targets({self.directions.tolist()})"
+
+    @classmethod
+    def parse(cls, design: Design, coordinate: Coordinate | None, direction: Any) -> "Targets":
+        if (coordinate is None) == (direction is None):
+            raise ValueError("give exactly one of coordinate= and direction=")
+        if direction is not None:
+            array = checks.finite_array("direction", direction)
+            rows = _pad_bias("direction", np.atleast_2d(array), design)
+            if not len(rows) or not rows.any(axis=1).all():
+                raise ValueError("direction must not be zero")
+            names = tuple(f"direction {i}" for i in range(len(rows))) if array.ndim == 2 else ("direction",)
+            return cls(names, rows, array.ndim == 2)
+        listed: Any = coordinate.tolist() if isinstance(coordinate, (np.ndarray, torch.Tensor)) else coordinate
+        several = isinstance(listed, (list, tuple, range))
+        indices = [_index(design, item) for item in (listed if several else [listed])]
+        if not indices or len(set(indices)) < len(indices):
+            raise ValueError("coordinate must list at least one coordinate, and none twice")
+        names = tuple("bias" if i == design.features else f"x{i}" for i in indices)
+        return cls(names, np.eye(design.size)[indices], several)
+
+    def standard(self, design: Design) -> tuple[Array, Array]:
+        """(unit directions in standard coordinates, the lengths by which their results are to be multiplied)."""
+        largest = np.abs(self.directions).max(axis=1)
+        rows = (self.directions / largest[:, None]) @ design.to_standard.T
+        lengths = np.linalg.norm(rows, axis=1)
+        return rows / lengths[:, None], lengths * largest
+
+
+def _index(design: Design, coordinate: Any) -> int:
+    d = design.features
+    if isinstance(coordinate, str) and coordinate == "bias":
+        if not design.intercept:
+            raise ValueError("coordinate is 'bias', but the model has no bias")
+        return d
+    if isinstance(coordinate, bool) or not isinstance(coordinate, (int, np.integer)) or not 0 <= coordinate < d:
+        raise ValueError(f"coordinate must be 'bias' or a whole number from 0 to {d - 1}, not {coordinate!r}")
+    return int(coordinate)
+
+
+def _pad_bias(name: str, rows: Array, design: Design) -> Array:
+    if rows.ndim != 2 or rows.shape[1] not in (design.features, design.size):
+        bias = ", and may have one more for the bias" if design.intercept else ""
+        raise ValueError(f"{name} must have {design.features} entries, one a feature{bias}; it has shape {rows.shape}")
+    return np.pad(rows, ((0, 0), (0, design.size - rows.shape[1])))
