@@ -1,0 +1,76 @@
+"""The processes that hold shards of one data set. A single process is a group of one."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from torchlocal.checks import Array
+
+T = TypeVar("T")
+
+
+class RankFailure(RuntimeError):
+    """Another rank met an error or went away."""
+
+
+class Group:
+    def __init__(self, distributed: bool = False) -> None:
+        if distributed and not (dist.is_available() and dist.is_initialized()):
+            raise ValueError("distributed=True needs torch.distributed.init_process_group() to be called first")
+        self.size = dist.get_world_size() if distributed else 1
+        self.rank = dist.get_rank() if distributed else 0
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Run `work` on every rank. If it raises on any, all raise, so that none waits for the others."""
+        if self.size == 1:
+            return work()
+        failed = np.zeros(self.size)
+        try:
+            result = work()
+        except Exception:
+            failed[self.rank] = 1
+            self.add(failed)
+            raise
+        if (ranks := np.flatnonzero(self.add(failed))).size:
+            raise RankFailure(f"rank {ranks[0]} stopped with an error, which its own output names")
+        return result
+
+    def add(self, local: Array) -> Array:
+        """The sum of every rank's array."""
+        return self._exchange(local, dist.all_reduce)
+
+    def from_leader(self, make: Callable[[], Array], size: int) -> Array:
+        """`make()`, a vector of `size` numbers, as computed once, by rank 0."""
+        made = self.together(lambda: make() if self.rank == 0 else np.zeros(size))
+        return self._exchange(made, lambda tensor: dist.broadcast(tensor, 0))
+
+    def gather(self, value: int) -> list[int]:
+        """Every rank's value, in order of rank."""
+        return [int(item) for item in self.add(np.eye(1, self.size, self.rank)[0] * value)]
+
+    def confirm_same(self, settings: str) -> None:
+        digest = int.from_bytes(hashlib.sha256(settings.encode()).digest()[:6])
+        if len(set(self.gather(digest))) > 1:
+            raise ValueError("the ranks were given different settings; all must make the same call")
+
+    def _exchange(self, local: Array, collective: Callable[[torch.Tensor], Any]) -> Array:
+        if self.size == 1:
+            return local
+        tensor = torch.from_numpy(np.array(local, dtype=np.float64))
+        tensor = tensor.cuda() if dist.get_backend() == "nccl" else tensor
+        with _lost_rank():
+            collective(tensor)
+        return tensor.cpu().numpy()
+
+
+@contextmanager
+def _lost_rank() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise RankFailure("lost contact with another rank: it died or did not answer in time") from error

@@ -1,0 +1,46 @@
+"""Rows as a GLM needs them: checked, projected into the domain, and in standard coordinates."""
+
+import numpy as np
+import torch
+
+from torchlocal.problem import Problem
+from torchlocal.rows.core import Block, Rows, require_finite
+from torchlocal.rows.group import Group
+from torchlocal.rows.sources import Batch, Source, matrix_width
+
+LABELS = "labels must be {0, 1}, {-1, 1} or bool"
+
+
+def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
+    design, loss = problem.design, problem.loss
+    negatives_seen = np.zeros(2)  # of the labels 0 and -1
+
+    def check(batch: Batch) -> None:
+        x, y = batch.x, batch.y
+        if matrix_width(x) != design.features:
+            raise ValueError(f"X has {x.shape[1]} columns, but the model has {design.features} features")
+        if y.shape not in ((len(x),), (len(x), 1)):
+            raise ValueError(
+                f"y must have shape (rows,) or (rows, 1), but each row of it has shape {tuple(y.shape[1:])}"
+            )
+        require_finite("X", x)
+        require_finite("y", y)
+        if loss.labels:
+            zero, minus, one = (int((y.double() == label).count_nonzero()) for label in (0, -1, 1))
+            if zero + minus + one < len(y):
+                raise ValueError(f"{LABELS}, but y holds other values")
+            negatives_seen[:] += zero, minus
+
+    def prepare(batch: Batch) -> Block:
+        x, y = design.standardise(batch.x), batch.y.reshape(-1).double()
+        if batch.complete is not None:
+            x *= batch.complete[:, None]
+        if loss.labels:
+            return x, y.clamp(min=0).mul_(loss.labels[1] - loss.labels[0]).add_(loss.labels[0])
+        return x, y.clamp(*loss.outcome_range)
+
+    nothing = torch.empty(0, design.size, dtype=torch.float64, device="cpu")
+    rows = Rows(source, check, prepare, group, empty=(nothing, nothing[:, 0]))
+    if group.add(negatives_seen).all():
+        raise ValueError(f"{LABELS}, but y holds both 0 and -1")
+    return rows
