@@ -1,0 +1,56 @@
+"""The opening that every release shares: check the budget, check the rows, and only then charge."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchlocal import checks
+from torchlocal.privacy.budget import Budget, Cost
+from torchlocal.privacy.noise import NoiseSource
+from torchlocal.problem import Problem, Targets
+from torchlocal.results import Release, ReleaseTable
+from torchlocal.rows import Group, Rows, Source, regression_rows
+
+
+class Call:
+    """One call of a mechanism, from before it reads a row until its results are labelled."""
+
+    def __init__(
+        self, epsilon: float, delta: float, cost: Cost, budget: Budget | None, seed: int | None, distributed: bool
+    ) -> None:
+        self.epsilon, self.delta, self.cost = epsilon, delta, cost
+        self.group = Group(distributed)
+        self._budget, self._seed = budget, seed
+        self.group.together(self._check_arguments)
+
+    def _check_arguments(self) -> None:
+        if self._seed is not None:
+            checks.whole_number("seed", self._seed, least=0)
+        if self._budget is not None and not isinstance(self._budget, Budget):
+            raise TypeError(f"budget must be a Budget, not {type(self._budget).__name__}")
+        self._on_leader(lambda budget: budget.check(self.cost))
+
+    def _on_leader(self, action: Callable[[Budget], None]) -> None:
+        if self._budget is not None and self.group.rank == 0:
+            action(self._budget)
+
+    def read(self, source: Source, problem: Problem, *settings: Any) -> Rows:
+        """The checked rows. `settings` are whatever else the ranks must agree on."""
+        if self.group.size > 1:
+            self.group.confirm_same(
+                repr((self.epsilon, self.delta, self.cost, self._seed, problem.describe(), settings))
+            )
+        return regression_rows(source, problem, self.group)
+
+    def charge(self, mu: float | None = None, epsilon: float = 0.0) -> NoiseSource:
+        """Charge the whole cost, and return the noise source. Its allowance is the cost's μ unless one is given."""
+        noise = NoiseSource(self.cost.mu if mu is None else mu, epsilon, self._seed, self.group)
+        self.group.together(lambda: self._on_leader(lambda budget: budget.charge(self.cost)))
+        return noise
+
+    def release(self, term: str, value: Any, method: str, **details: Any) -> Release:
+        return Release(term, value, method, self.epsilon, self.delta, private=self._seed is None, **details)
+
+
+def package(targets: Targets, releases: list[Release]) -> Any:
+    """A table if a list was asked for, or else the one release."""
+    return ReleaseTable(tuple(releases)) if targets.several else releases[0]

@@ -1,0 +1,1 @@
+"""Calibration, the noise source and budgets."""
