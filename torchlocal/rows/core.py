@@ -59,6 +59,11 @@ class Rows:
         parts = np.split(flat, np.cumsum([total.size for total in totals])[:-1])
         return [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
 
+    def gather(self) -> Block:
+        """All of this rank's rows at once, for baselines that draw their own batches. Not private."""
+        xs, ys = zip(*self._blocks(), strict=True)
+        return torch.cat(xs), torch.cat(ys)
+
     def sample(self, size: int, seed: int) -> "Rows":
         """A uniformly random subset, held in memory. `seed` must not depend on the rows."""
         chosen = np.sort(np.random.default_rng(seed).choice(self.n, size, replace=False, shuffle=False)) - self._offset

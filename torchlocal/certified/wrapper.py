@@ -1,0 +1,133 @@
+"""The facade that wraps a trained model."""
+
+from typing import Any
+
+from torch import nn
+
+from torchlocal import checks, domains, linear, losses
+from torchlocal.call import Call, package
+from torchlocal.certified import route
+from torchlocal.paper import glm
+from torchlocal.privacy.budget import Budget, Cost
+from torchlocal.problem import Coordinate, Targets
+from torchlocal.results import Release
+from torchlocal.rows import Rows, as_source
+
+
+class LocalOutputPerturbation:
+    """Releases coefficients of a trained linear model, with noise fitted to their own sensitivity.
+
+    The model is never changed. It only warm-starts an exact fit, so how well it was trained does not matter.
+
+    Args:
+        model: an nn.Linear(d, 1), alone or as the one layer of a Sequential.
+        loss: LogisticLoss, RobustLoss, or another GLMLoss with finite constants.
+        domain: the public set into which rows are projected.
+        epsilon, delta: the total for each release, with one row replaced.
+        l2, centre, penalise_bias: adds (l2/2)·‖θ − centre‖² to the mean loss, by default over the weights alone.
+        fallback: "one-step" spends what the certificate left on OneStep, where that promises less error.
+            None never does, and refuses when the certificate fails.
+        analysis: "leverage", or "paper" for the algorithms of Asi, Duchi and Talwar, which have no fallback.
+        budget: charged by every release that is not given its own.
+
+    Example:
+        >>> import torch
+        >>> from torchlocal import Box, RobustLoss
+        >>> X = torch.rand(50_000, 2) * 2 - 1
+        >>> y = 2 * X[:, 0] + torch.randn(50_000)
+        >>> private = LocalOutputPerturbation(nn.Linear(2, 1), RobustLoss(), Box(-1, 1), epsilon=1.0, delta=1e-6)
+        >>> release = private.release(X, y, coordinate=0)
+        >>> release.method, round(release.value, 1)
+        ('certified', 2.0)
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: losses.GLMLoss,
+        domain: domains.Domain,
+        *,
+        epsilon: float,
+        delta: float,
+        l2: float = 0.0,
+        centre: Any = None,
+        penalise_bias: bool = False,
+        fallback: str | None = "one-step",
+        analysis: str = "leverage",
+        budget: Budget | None = None,
+    ) -> None:
+        self.epsilon, self.delta = checks.guarantee(epsilon, delta)
+        if fallback not in ("one-step", None):
+            raise ValueError(f"fallback must be 'one-step' or None, not {fallback!r}")
+        if analysis not in ("leverage", "paper"):
+            raise ValueError(f"analysis must be 'leverage' or 'paper', not {analysis!r}")
+        self.model, self.fallback, self.analysis, self.budget = model, fallback, analysis, budget
+        self._problem = linear.problem(model, loss, domain, l2, centre, penalise_bias)
+
+    def release(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        coordinate: Coordinate | None = None,
+        direction: Any = None,
+        interval: bool = False,
+        budget: Budget | None = None,
+        seed: int | None = None,
+        distributed: bool = False,
+    ) -> Any:
+        """A Release, or a ReleaseTable for a list of coordinates or a matrix of directions.
+
+        Args:
+            X, y: tensors or arrays, or as X alone a Dataset or DataLoader of (x, y) pairs.
+            coordinate: a feature's index, or "bias".
+            direction: u, to release u·θ. One entry a feature, and optionally a last one for the bias.
+            interval: also estimate the standard error, on part of the budget.
+            budget: charged with this release's cost, once the input has been checked.
+            seed: repeatable noise for experiments. The release is then not private.
+            distributed: every rank of torch.distributed makes this call, each with its own shard.
+        """
+        targets = Targets.parse(self._problem.design, coordinate, direction)
+        if self.analysis == "paper":
+            if interval or len(targets.names) > 1:
+                raise ValueError("analysis='paper' releases one direction a call, and without an interval")
+            call, rows = self._open(X, y, glm.cost(self.epsilon, self.delta), budget, seed, distributed, targets)
+            return package(targets, [glm.release_direction(call, self._problem, rows, self._start(call), targets)])
+        call, rows = self._open(
+            X, y, route.cost(self.epsilon, self.delta), budget, seed, distributed, targets, interval
+        )
+        fallback = self.fallback is not None
+        return package(
+            targets, route.release_directions(call, self._problem, rows, self._start(call), targets, fallback, interval)
+        )
+
+    def release_vector(
+        self, X: Any, y: Any = None, *, budget: Budget | None = None, seed: int | None = None, distributed: bool = False
+    ) -> Release:
+        """A Release whose value is a tuple: the weights, then the bias."""
+        cost = (glm if self.analysis == "paper" else route).cost(self.epsilon, self.delta)
+        call, rows = self._open(X, y, cost, budget, seed, distributed)
+        if self.analysis == "paper":
+            return glm.release_vector(call, self._problem, rows, self._start(call))
+        return route.release_vector(call, self._problem, rows, self._start(call), self.fallback is not None)
+
+    def release_model(
+        self, X: Any, y: Any = None, *, budget: Budget | None = None, seed: int | None = None, distributed: bool = False
+    ) -> nn.Module | None:
+        """`release_vector` as a new module, with the Release as its `release` attribute. None if refused."""
+        release = self.release_vector(X, y, budget=budget, seed=seed, distributed=distributed)
+        if release.value is None:
+            return None
+        model: Any = linear.with_parameters(self.model, release.value)
+        model.release = release
+        return model
+
+    def _open(
+        self, X: Any, y: Any, cost: Cost, budget: Budget | None, seed: int | None, distributed: bool, *settings: Any
+    ) -> tuple[Call, Rows]:
+        call = Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
+        source = call.group.together(lambda: as_source(X, y))
+        return call, call.read(source, self._problem, self.fallback, *settings)
+
+    def _start(self, call: Call) -> checks.Array:
+        return call.group.from_leader(lambda: linear.parameters(self.model), self._problem.design.size)

@@ -1,0 +1,76 @@
+"""The facade of route 2."""
+
+from typing import Any
+
+from torchlocal import checks, domains, losses
+from torchlocal.call import Call, package
+from torchlocal.design import Design
+from torchlocal.onestep import route
+from torchlocal.privacy.budget import Budget
+from torchlocal.problem import Coordinate, Problem, Targets
+from torchlocal.rows import as_source
+
+
+class OneStep:
+    """Private coefficients with confidence intervals, from rows alone. It needs no trained model and never refuses.
+
+    Args:
+        loss: LogisticLoss, RobustLoss, SquaredLoss or any other GLMLoss.
+        domain: the public set into which rows are projected.
+        epsilon, delta: the total for each call of `release`, with one row replaced.
+        intercept: whether the model has a bias.
+        l2, centre, penalise_bias: adds (l2/2)·‖θ − centre‖² to the mean loss, by default over the weights alone.
+        budget: charged by every release that is not given its own.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchlocal import Box, SquaredLoss
+        >>> X = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
+        >>> estimator = OneStep(SquaredLoss(-3, 3), Box(-1, 1), epsilon=1.0, delta=1e-6)
+        >>> round(estimator.release(X, X @ [2.0, 0.5], coordinate=0).value, 1)
+        2.0
+    """
+
+    def __init__(
+        self,
+        loss: losses.GLMLoss,
+        domain: domains.Domain,
+        *,
+        epsilon: float,
+        delta: float,
+        intercept: bool = True,
+        l2: float = 0.0,
+        centre: Any = None,
+        penalise_bias: bool = False,
+        budget: Budget | None = None,
+    ) -> None:
+        self.epsilon, self.delta = checks.guarantee(epsilon, delta)
+        self.loss, self.domain, self.intercept = losses.checked(loss), domains.checked(domain), intercept
+        self.budget = budget
+        self._penalty = checks.positive("l2", l2, or_zero=True), centre, penalise_bias
+
+    def release(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        coordinate: Coordinate | None = None,
+        direction: Any = None,
+        budget: Budget | None = None,
+        seed: int | None = None,
+        distributed: bool = False,
+    ) -> Any:
+        """A Release, or a ReleaseTable for a list of coordinates or a matrix of directions, which share one pilot.
+
+        The arguments are those of `LocalOutputPerturbation.release`.
+        """
+        cost = route.cost(self.epsilon, self.delta)
+        call = Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
+        source = call.group.together(lambda: as_source(X, y))
+        features = max(call.group.gather(call.group.together(source.features)))
+        if features == 0:
+            raise ValueError("the data has no rows, or no features")
+        problem = Problem(self.loss, Design(self.domain, features, self.intercept), *self._penalty)
+        targets = Targets.parse(problem.design, coordinate, direction)
+        rows = call.read(source, problem, targets)
+        return package(targets, route.releases(call, problem, rows, call.charge(), targets))
