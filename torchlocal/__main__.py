@@ -1,0 +1,5 @@
+import sys
+
+from torchlocal.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""From a data file and a spec to named coefficients."""

@@ -1,0 +1,87 @@
+"""The kinds of column that a spec can describe, and the features that each one makes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchlocal.checks import Array
+from torchlocal.domains import Box, Domain, OneHot
+
+DROP = -1  # the code of a row that is left out
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A number, clipped to a range, and then perhaps its logarithm."""
+
+    name: str
+    column: str
+    low: float
+    high: float
+    log: bool = False
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"log({self.name})" if self.log else self.name]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (math.log(self.low), math.log(self.high)) if self.log else (self.low, self.high)
+
+    @property
+    def domain(self) -> Domain:
+        return Box(*([limit] for limit in self.limits))
+
+    def values(self, numbers: Array) -> Array:
+        clipped = np.clip(numbers, self.low, self.high)
+        return np.log(clipped) if self.log else clipped
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column that puts each row in one group. The first group is the reference, and each other is a feature.
+
+    An indicator has no labels: it has two groups, and its one term is its name.
+    """
+
+    name: str
+    column: str
+    labels: tuple[str, ...]
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{self.name}[{label}]" for label in self.labels[1:]] or [self.name]
+
+    @property
+    def domain(self) -> Domain:
+        return OneHot(len(self.terms))
+
+
+@dataclass(frozen=True)
+class Levels(Categories):
+    """Groups of listed values.
+
+    Attributes:
+        codes: the group of each value, by its key.
+        other: the group of any other value, DROP, or None for an error.
+        one_other: whether only one distinct other value is allowed, as for the negative class of an outcome.
+    """
+
+    codes: dict[str, int]
+    other: int | None = None
+    one_other: bool = False
+
+
+@dataclass(frozen=True)
+class Bins(Categories):
+    """Groups of numbers. A number equal to a cut belongs above it. `groups` gives the group of each interval."""
+
+    cuts: tuple[float, ...]
+    groups: tuple[int, ...]
+
+    def codes_of(self, numbers: Array) -> Array:
+        return np.array(self.groups, dtype=float)[np.searchsorted(self.cuts, numbers, side="right")]
+
+
+Column = Numeric | Levels | Bins
