@@ -51,17 +51,16 @@ class Design:
         """Float64 standard rows for raw ones, which are first projected into the domain."""
         d = self.features
         out = torch.empty(len(rows), self.size, dtype=torch.float64, device=rows.device)
-        low, high, shift, factor = out.new_tensor(self._row_constants)
-        out[:, :d] = rows
-        out[:, d:] = 1
-        out.clamp_(low, high)
+        low, high, offset, factor = out.new_tensor(self._row_constants)
+        torch.clamp(rows.double(), low[:d], high[:d], out=out[:, :d])
+        out[:, d:] = 0
         self.domain.finish_projection(rows, out[:, :d])
-        return out.sub_(shift).mul_(factor)
+        return torch.addcmul(offset, out, factor, out=out)
 
     @cached_property
     def _row_constants(self) -> Array:
-        features = np.array([*self.domain.bounds(), self.shift, 1 / self.scale])
-        return np.c_[features, [1, 1, 0, 1]][:, : self.size].copy()
+        features = np.array([*self.domain.bounds(), -self.shift / self.scale, 1 / self.scale])
+        return np.c_[features, [1, 1, 1, 1]][:, : self.size].copy()
 
     def prediction_range(self, v: Array) -> tuple[float, float]:
         """The exact least and greatest v·z."""

@@ -186,7 +186,7 @@ class OneHot(Domain):
         self.width = checks.whole_number("width", width, least=1)
 
     def finish_projection(self, x: Tensor, clamped: Tensor) -> None:
-        total = clamped @ clamped.new_ones(self.columns)
+        total = clamped.sum(-1)
         if total.numel() and total.max() > 1:
             clamped /= total.clamp(min=1)[..., None]
 

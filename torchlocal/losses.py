@@ -102,7 +102,7 @@ class GLMLoss(nn.Module):
             far = np.clip([-LARGEST_OUTCOME, -1e30, 1e30, LARGEST_OUTCOME], *self.outcome_range)
             t, y = np.r_[t, [offsets] * 4], np.r_[y, np.repeat(far, len(offsets))]
         found = self.derivatives(torch.from_numpy(t.ravel()), torch.from_numpy(y))
-        slope, curvature = (part.numpy().reshape(t.shape) for part in found)
+        slope, curvature = (part.numpy(force=True).reshape(t.shape) for part in found)
 
         def refuse_if(broken: np.ndarray, claim: str) -> None:
             if broken.any():

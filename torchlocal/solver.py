@@ -55,7 +55,7 @@ def minimise(
             if found is None:
                 return None
             # After a step that had to be cut short, damp the next by the curvature that this one assumed or met.
-            assumed = -(step @ point.gradient) / (step @ metric @ step)
+            assumed = float(-(step @ point.gradient) / (step @ metric @ step))
             length, point = found
             damping = max(min_damping, damping / 10 if length >= 0.5 else 0.1 * assumed / length)
         return None

@@ -87,29 +87,25 @@ class LocalOutputPerturbation:
             seed: repeatable noise for experiments. The release is then not private.
             distributed: every rank of torch.distributed makes this call, each with its own shard.
         """
-        targets = Targets.parse(self._problem.design, coordinate, direction)
+        call, problem = self._call(budget, seed, distributed), self._problem
+        targets = call.group.together(lambda: Targets.parse(problem.design, coordinate, direction))
+        if self.analysis == "paper" and (interval or len(targets.names) > 1):
+            raise ValueError("analysis='paper' releases one direction a call, and without an interval")
+        rows, start = self._read(call, X, y, targets, interval)
         if self.analysis == "paper":
-            if interval or len(targets.names) > 1:
-                raise ValueError("analysis='paper' releases one direction a call, and without an interval")
-            call, rows = self._open(X, y, glm.cost(self.epsilon, self.delta), budget, seed, distributed, targets)
-            return package(targets, [glm.release_direction(call, self._problem, rows, self._start(call), targets)])
-        call, rows = self._open(
-            X, y, route.cost(self.epsilon, self.delta), budget, seed, distributed, targets, interval
-        )
+            return package(targets, [glm.release_direction(call, problem, rows, start, targets)])
         fallback = self.fallback is not None
-        return package(
-            targets, route.release_directions(call, self._problem, rows, self._start(call), targets, fallback, interval)
-        )
+        return package(targets, route.release_directions(call, problem, rows, start, targets, fallback, interval))
 
     def release_vector(
         self, X: Any, y: Any = None, *, budget: Budget | None = None, seed: int | None = None, distributed: bool = False
     ) -> Release:
         """A Release whose value is a tuple: the weights, then the bias."""
-        cost = (glm if self.analysis == "paper" else route).cost(self.epsilon, self.delta)
-        call, rows = self._open(X, y, cost, budget, seed, distributed)
+        call = self._call(budget, seed, distributed)
+        rows, start = self._read(call, X, y)
         if self.analysis == "paper":
-            return glm.release_vector(call, self._problem, rows, self._start(call))
-        return route.release_vector(call, self._problem, rows, self._start(call), self.fallback is not None)
+            return glm.release_vector(call, self._problem, rows, start)
+        return route.release_vector(call, self._problem, rows, start, self.fallback is not None)
 
     def release_model(
         self, X: Any, y: Any = None, *, budget: Budget | None = None, seed: int | None = None, distributed: bool = False
@@ -122,12 +118,11 @@ class LocalOutputPerturbation:
         model.release = release
         return model
 
-    def _open(
-        self, X: Any, y: Any, cost: Cost, budget: Budget | None, seed: int | None, distributed: bool, *settings: Any
-    ) -> tuple[Call, Rows]:
-        call = Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
-        source = call.group.together(lambda: as_source(X, y))
-        return call, call.read(source, self._problem, self.fallback, *settings)
+    def _call(self, budget: Budget | None, seed: int | None, distributed: bool) -> Call:
+        cost = (glm if self.analysis == "paper" else route).cost(self.epsilon, self.delta)
+        return Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
 
-    def _start(self, call: Call) -> checks.Array:
-        return call.group.from_leader(lambda: linear.parameters(self.model), self._problem.design.size)
+    def _read(self, call: Call, X: Any, y: Any, *settings: Any) -> tuple[Rows, checks.Array]:
+        """The checked rows, and the warm start that all ranks share."""
+        rows = call.read(call.group.together(lambda: as_source(X, y)), self._problem, self.fallback, *settings)
+        return rows, call.group.from_leader(lambda: linear.parameters(self.model), self._problem.design.size)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from torchlocal.onestep import queries
 from torchlocal.onestep.queries import Answer, Query
@@ -15,10 +16,18 @@ MAX_EXPONENT = 0.45  # a tail any heavier would have next to no finite variance
 
 @dataclass(frozen=True)
 class Spread:
-    """A magnitude's root mean square, and the level that only a given few rows pass."""
+    """
+    Attributes:
+        typical: a magnitude's root mean square.
+        tail: the level that only a given few rows pass.
+        crowd: the share of rows above 0.7 of that level, which is large if they pile up there.
+        wild: whether its upper quantiles fan out more than twice as fast as a normal variable's.
+    """
 
     typical: float
     tail: float
+    crowd: float = 0.0
+    wild: bool = False
 
     @property
     def heaviness(self) -> float:
@@ -64,4 +73,6 @@ class Grid:
         # A tail too thin to see is taken to follow a power law, since clipping a heavy tail biases the sum.
         exponent = min(math.log(near / quantile(inner)) / math.log(inner / resolved), MAX_EXPONENT)
         tail = min(near * max(resolved / fraction, 1) ** exponent, self.bound)
-        return Spread(min(math.sqrt(masses @ (edges[1:] * edges[:-1])), tail), tail)
+        crowd = math.exp(np.interp(0.7 * tail, edges[::-1], log_tails[::-1]))
+        wild = near / quantile(inner) > 2 * ndtri(resolved / 2) / ndtri(inner / 2)
+        return Spread(min(math.sqrt(masses @ (edges[1:] * edges[:-1])), tail), tail, crowd, bool(wild))

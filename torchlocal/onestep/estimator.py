@@ -70,7 +70,8 @@ class OneStep:
         features = max(call.group.gather(call.group.together(source.features)))
         if features == 0:
             raise ValueError("the data has no rows, or no features")
-        problem = Problem(self.loss, Design(self.domain, features, self.intercept), *self._penalty)
-        targets = Targets.parse(problem.design, coordinate, direction)
+        design = call.group.together(lambda: Design(self.domain, features, self.intercept))
+        problem = call.group.together(lambda: Problem(self.loss, design, *self._penalty))
+        targets = call.group.together(lambda: Targets.parse(design, coordinate, direction))
         rows = call.read(source, problem, targets)
         return package(targets, route.releases(call, problem, rows, call.charge(), targets))

@@ -16,6 +16,10 @@ UNCONVERGED = (
     "the private pilot fit may not have converged, so the estimate may be biased and the interval too narrow. "
     "More rows, a larger epsilon, fewer columns or tighter ranges help"
 )
+HEAVY_TAILS = (
+    "the residuals have very heavy tails, which were clipped, so the estimate may be biased. "
+    "A log transform, a narrower outcome range or the robust loss helps"
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Walk:
         self._surprise = 0.0
         self._travel = influence.vector / (direction @ influence.vector)  # changes u·θ by 1
         # A move of this much in u·θ changes the curvature of the rows that matter by a factor of about e.
-        self._linear_range = abs(direction @ influence.vector) / (pilot.bend() * influence.reach + 1e-300)
+        self._linear_range = abs(float(direction @ influence.vector)) / (pilot.bend() * influence.reach + 1e-300)
 
     def terms(self, x: Tensor, y: Tensor) -> Tensor:
         slope = self.pilot.problem.loss.slope(x @ x.new_tensor(self.theta), y)
@@ -85,10 +89,10 @@ class Walk:
         base = math.hypot(sampling, noise)
         doubtful = (
             pilot.travelling or pilot_std > 0.8 * base or self._surprise > 4
-            or influence.curvature < 0.4 or influence.curvature_std > 0.25
+            or base > 2 * self._linear_range or influence.curvature < 0.4 or influence.curvature_std > 0.25
         )  # fmt: skip
-        warning = UNCONVERGED if doubtful else None
-        return Estimate(self.value, noise, sampling, math.hypot(pilot_std, influence.bias * noise), warning)
+        warning = UNCONVERGED if doubtful else HEAVY_TAILS if influence.wild else None
+        return Estimate(float(self.value), noise, sampling, math.hypot(pilot_std, influence.bias * noise), warning)
 
 
 def estimates(asker: Asker, pilot: Pilot, directions: Array) -> list[Estimate]:
@@ -103,7 +107,7 @@ def estimates(asker: Asker, pilot: Pilot, directions: Array) -> list[Estimate]:
         asked = [queries.scalar_sum(i.clip, (share - variance_share) * fraction) for i in found]
         asked += [queries.positive_sum(i.clip**2, variance_share) for i in found if with_squares]
 
-        def inputs(x: Tensor, y: Tensor) -> list[tuple[Tensor, ...]]:
+        def inputs(x: Tensor, y: Tensor) -> list[tuple[Tensor]]:
             terms = [walk.terms(x, y) for walk in walks]
             return [(t,) for t in terms] + [(t.square(),) for t in terms if with_squares]
 

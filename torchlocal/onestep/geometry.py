@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
@@ -26,8 +25,9 @@ class Geometry:
         self._set(curvature * moment)
 
     def whiten(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        z = x @ x.new_tensor(self.frame)
-        return z, torch.linalg.vector_norm(z, dim=1)
+        """(Wᵀz for each row, its norm). The product is twice as fast with its result stored by column."""
+        z = x.new_tensor(self.frame) @ x.T
+        return z.T, z.square().sum(0).sqrt_()
 
     def typical_norm(self) -> float:
         """The root mean square of ‖Wᵀz‖."""
@@ -39,7 +39,7 @@ class Geometry:
 
     def typical_shift(self, step: Array) -> float:
         """The root mean square of z·step."""
-        return math.sqrt(max(step @ self.hessian @ step, 0) / self.curvature)
+        return math.sqrt(max(float(step @ self.hessian @ step), 0) / self.curvature)
 
     def rescale(self, factor: float) -> None:
         self.curvature *= factor

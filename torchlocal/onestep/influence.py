@@ -22,6 +22,7 @@ class Influence:
     Attributes:
         vector: v. `length` is its whitened norm, and `reach` the tail of |v·x|.
         clip: for h'·v·x. `bias` is the standard deviation allowed for what it cuts, over that of the noise.
+        wild: whether the slopes' tail is so heavy that no allowance can be trusted.
         residual: the estimated size of each whitened coordinate of Hv − u.
         curvature: that found along the pilot's v, over what the pilot expected. `curvature_std` is its relative error.
     """
@@ -31,6 +32,7 @@ class Influence:
     reach: float
     clip: float
     bias: float
+    wild: bool
     residual: float
     curvature: float
     curvature_std: float
@@ -46,12 +48,14 @@ def influences(asker: Asker, pilot: Pilot, directions: Array, share: float) -> l
     slopes, reaches = _spreads(asker, pilot, vectors, share, power)
 
     # One column of H costs far less to measure than all of them, and its entry along v less again.
-    asked = []
+    asked, precision = [], min(0.02, 1.5 / math.sqrt(power))
     for reach in reaches:
         tail = max(reach.tail * math.sqrt(geometry.curvature), 2)
         along_clip, near = pilot.concentration() * tail**2, min(tail, 4)
-        across_clip = 0.8 * pilot.concentration() * near * math.sqrt(p + near**2)
-        asked.append(queries.positive_sum(along_clip, share * min((along_clip / (0.02 * power)) ** 2, 0.1)))
+        across_clip = (
+            0.8 * pilot.concentration() * near * math.sqrt((p + near**2) * max(power / math.sqrt(asker.n) / 100, 1))
+        )
+        asked.append(queries.positive_sum(along_clip, share * min((along_clip / (precision * power)) ** 2, 0.1)))
         asked.append(queries.vector_sum(across_clip, share * 0.09 * min(math.sqrt(30 * p**1.5 / power), 1)))
 
     def terms(x: Tensor, y: Tensor) -> list[tuple[Tensor, ...]]:
@@ -68,11 +72,11 @@ def influences(asker: Asker, pilot: Pilot, directions: Array, share: float) -> l
         # A Newton step on Hv = u, whose length is the inverse of a Schur complement.
         scale = length / max(curvature - float(correction @ correction), curvature / 2)
         vector = geometry.frame @ (unit - correction) * scale
-        clip, bias = _clip(slopes, reach, pilot.slope_bound(), power)
+        clip, bias = _clip(slopes, reach, pilot.slope_bound(), power, asker.n)
         bound = pilot.slope_bound() * pilot.problem.design.reach(vector)
-        clip, bias = (clip * scale, bias) if clip * scale < bound else (bound, 0.0)
+        clip, bias, wild = (clip * scale, bias, slopes.wild) if clip * scale < bound else (bound, 0.0, False)
         found.append(
-            Influence(vector, scale, reach.tail * scale, clip, bias, residual * scale, curvature, curvature_std)
+            Influence(vector, scale, reach.tail * scale, clip, bias, wild, residual * scale, curvature, curvature_std)
         )
     return found
 
@@ -95,7 +99,7 @@ def _spreads(asker: Asker, pilot: Pilot, vectors: Array, share: float, power: fl
         asked, lambda x, y: [(pilot.slope(x, y),), *((x @ v,) for v in x.new_tensor(vectors))]
     )
 
-    fraction = min(CLIPPED_ROWS / power, 0.05)
+    fraction = _tail_fraction(power)
     slopes = slope_grid.spread(slope_counts, fraction)
     reaches = []
     for grid, count in zip(grids, counts, strict=True):
@@ -107,15 +111,24 @@ def _spreads(asker: Asker, pilot: Pilot, vectors: Array, share: float, power: fl
     return Spread(slopes.typical, slope_grid.bound) if saturated else slopes, reaches
 
 
-def _clip(slopes: Spread, reach: Spread, slope_bound: float, power: float) -> tuple[float, float]:
+def _clip(slopes: Spread, reach: Spread, slope_bound: float, power: float, n: int) -> tuple[float, float]:
     """(the heavier factor at its tail times the lighter part of the way to its tail, the allowance for bias)."""
+    least = 0.02 * power / math.sqrt(n) * slopes.typical * reach.typical  # its noise is 4% of the sampling error
     if slopes.tail > SATURATED * slope_bound:
         part, bias = 0.6 + 0.8 * max(math.log(reach.heaviness / 2.5), 0), min(max(reach.heaviness / 3 - 1, 0), 0.7)
     else:
         part, bias = 0.3, min(max(slopes.heaviness / 5 - 1, 0), 1.2)
+        # Where many rows share the largest |v·x|, as a small treated group does, some of them have large slopes.
+        few = _tail_fraction(power)
+        depth = math.log(max(0.3 * reach.crowd / few, 1)) / math.log(0.3 / few)
+        least = max(least, reach.tail * slopes.typical * slopes.heaviness ** min(depth + 0.2, 1))
     part += 0.08 * math.log(power / 4000)  # with more rows the same bias outweighs less noise
     lighter = max(min(slopes.heaviness, reach.heaviness), 1.0)
-    return slopes.tail * reach.tail / lighter ** (1 - min(max(part, 0), 1)), bias
+    return max(slopes.tail * reach.tail / lighter ** (1 - min(max(part, 0), 1)), least), bias
+
+
+def _tail_fraction(power: float) -> float:
+    return min(CLIPPED_ROWS / power, 0.05)
 
 
 def _penalty_column(pilot: Pilot, unit: Array) -> Array:
@@ -138,7 +151,7 @@ def _pool_across(pilot: Pilot, unit: Array, answer: Answer) -> tuple[Array, floa
     p = len(unit)
     across = answer.mean + _penalty_column(pilot, unit)
     across -= (unit @ across) * unit
-    doubt = max(across @ across / max(p - 1, 1) - answer.std**2, min(pilot.geometry.error, 2 * answer.std) ** 2)
+    doubt = max(float(across @ across) / max(p - 1, 1) - answer.std**2, min(pilot.geometry.error, 2 * answer.std) ** 2)
     gain = doubt / (doubt + answer.std**2)
     correction = 0.8 * gain * across
     return correction, math.hypot(math.sqrt(gain) * answer.std, 0.4 * float(np.linalg.norm(correction)) / math.sqrt(p))

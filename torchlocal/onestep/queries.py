@@ -15,7 +15,7 @@ from torchlocal.checks import Array
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import Rows, gram
 
-TINY = 1e-300
+TINY = 1e-100  # a norm below this may have underflowed on the way, so it is not trusted
 
 
 def finite(values: Tensor) -> Tensor:

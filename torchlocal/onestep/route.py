@@ -21,7 +21,7 @@ def cost(epsilon: float, delta: float) -> Cost:
 
 def predicted_inflation(problem: Problem, n: int, noise: NoiseSource) -> float:
     """The route's error over that of an oracle with the same budget: a cautious envelope of the measured errors."""
-    return 1.5 + 10 / _ease(problem, n, noise)
+    return 1.4 + 3 / _ease(problem, n, noise)
 
 
 def estimates(problem: Problem, rows: Rows, noise: NoiseSource, directions: Array) -> list[final.Estimate]:

@@ -138,6 +138,6 @@ def _select(batch: Batch, index: slice | Tensor) -> Batch:
 def gram(left: Tensor, right: Tensor) -> Tensor:
     """leftᵀ·right for tall matrices. On a CPU, a batch of short products is several times faster than one tall one."""
     height, width = 256, left.shape[1]
-    whole = len(left) // height * height if width <= 64 else 0
+    whole = len(left) // height * height if width <= 64 and left.stride(1) == 1 else 0
     batched = torch.bmm(left[:whole].reshape(-1, height, width).mT, right[:whole].reshape(-1, height, width))
     return batched.sum(0) + left[whole:].T @ right[whole:]

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
 CONVERTED_ROWS = 2**16
+ARRAY_CACHE_BYTES = 2**25
+STREAM_CACHE_BYTES = 2**28  # rows that are slow to read again are worth more memory
 
 
 class Batch(NamedTuple):
@@ -26,7 +28,7 @@ class Source:
     """`batches()` starts one pass. Prepared rows are kept between passes if they fit in `cache_bytes`."""
 
     batches: Callable[[], Iterator[Batch]]
-    cache_bytes: int = 2**28
+    cache_bytes: int
 
     def features(self) -> int:
         """The number of columns of X, or 0 if there is no batch to tell from."""
@@ -64,7 +66,7 @@ def _from_arrays(X: Any, y: Any) -> Source:
         for start in range(0, max(len(X), 1), CONVERTED_ROWS):
             yield _batch(X[start : start + CONVERTED_ROWS], y[start : start + CONVERTED_ROWS])
 
-    return Source(batches, cache_bytes=2**25)
+    return Source(batches, ARRAY_CACHE_BYTES)
 
 
 def _from_loader(loader: DataLoader) -> Source:
@@ -97,7 +99,7 @@ def _from_loader(loader: DataLoader) -> Source:
             _check_lengths(x, y)
             yield _batch(x, y)
 
-    return Source(batches)
+    return Source(batches, STREAM_CACHE_BYTES)
 
 
 def _check_each_row_once(loader: DataLoader) -> None:
@@ -111,7 +113,8 @@ def _check_each_row_once(loader: DataLoader) -> None:
             "Pass its dataset, or a Subset of it, instead"
         )
     while isinstance(dataset, Subset):
-        indices, dataset = np.asarray(dataset.indices, dtype=np.int64)[indices] % len(dataset.dataset), dataset.dataset
+        parent: Any = dataset.dataset
+        indices, dataset = np.asarray(dataset.indices, dtype=np.int64)[indices] % len(parent), parent
         if len(np.unique(indices)) < len(indices):
             raise ValueError("the Subset repeats rows; each row must be read exactly once")
 
