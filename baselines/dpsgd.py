@@ -1,0 +1,171 @@
+"""DP-SGD through Opacus, calibrated for one row replaced."""
+
+import math
+import secrets
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from baselines.common import Fit, read
+from torchlocal import Domain, GLMLoss, checks
+from torchlocal.privacy.calibration import gaussian_mu
+
+GRID: Mapping[str, Sequence[float]] = {
+    "step": (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0),
+    "clip": (0.125, 0.25, 0.5, 1.0, 2.0),
+    "epochs": (2, 5, 10, 20, 40, 80),
+    "batches": (1, 4, 16, 64),
+}
+
+
+@dataclass(frozen=True)
+class SgdSettings:
+    """
+    Attributes:
+        step: the learning rate, at momentum 0.9.
+        clip: the clip, in units of √(number of parameters): a corner's norm in standard coordinates.
+        epochs: expected passes over the rows.
+        batches: steps in an epoch, so that the expected batch size is n/batches.
+    """
+
+    step: float = 0.1
+    clip: float = 1.0
+    epochs: int = 10
+    batches: int = 16
+
+
+def replace_one_epsilon(multiplier: float, batches: int, epochs: int, delta: float, interval: float = 1e-4) -> float:
+    """Opacus accounts for adding or removing a row. This is the ε, about twice that, for replacing one."""
+    import dp_accounting as dp  # slow to import
+
+    accountant = dp.pld.PLDAccountant(dp.NeighboringRelation.REPLACE_ONE, interval)
+    step = dp.GaussianDpEvent(multiplier)
+    accountant.compose(step if batches == 1 else dp.PoissonSampledDpEvent(1 / batches, step), batches * epochs)
+    return float(accountant.get_epsilon(delta))
+
+
+@lru_cache(maxsize=1024)
+def noise_multiplier(epsilon: float, delta: float, batches: int, epochs: int) -> float:
+    """Within about 0.2% of the least noise multiplier that is (ε, δ)-DP for one row replaced."""
+    multiplier, best = 2 * math.sqrt(epochs / batches) / gaussian_mu(epsilon, delta), math.inf  # exact for one batch
+    for attempt in range(100):
+        found = replace_one_epsilon(multiplier, batches, epochs, delta, 5e-3 * epsilon / math.sqrt(batches * epochs))
+        best = min(best, multiplier) if found <= epsilon else best
+        if best < math.inf and (0.998 * epsilon <= found <= epsilon or attempt > 12):
+            return best
+        multiplier *= min(found / (0.999 * epsilon), 4) ** 0.7
+    raise ValueError(f"no noise multiplier reaches epsilon={epsilon:g} at delta={delta:g}")
+
+
+class _Batches(Dataset):
+    """Gathers a batch in one indexing step, where a TensorDataset would build it row by row."""
+
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        self.x, self.y = x, y
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: Any) -> tuple[Tensor, Tensor]:
+        return self.x[index], self.y[index]
+
+    def __getitems__(self, indices: list[int]) -> tuple[Tensor, Tensor]:
+        if len(indices) == len(self):
+            return self.x, self.y
+        index = torch.from_numpy(np.fromiter(indices, np.int64, len(indices))).to(self.x.device)
+        return self.x.index_select(0, index), self.y.index_select(0, index)
+
+
+def dp_sgd(
+    X: Any,
+    y: Any,
+    loss: GLMLoss,
+    domain: Domain,
+    *,
+    epsilon: float,
+    delta: float,
+    intercept: bool = True,
+    seed: int | None = None,
+    settings: SgdSettings = SgdSettings(),  # noqa: B008
+) -> Fit:
+    """The mean of the last half of the iterates, trained on columns standardised by the public domain.
+
+    The noise is Opacus's ordinary floating-point noise.
+    """
+    from opacus import PrivacyEngine  # an optional dependency
+
+    epsilon, delta = checks.guarantee(epsilon, delta)
+    epochs = checks.whole_number("epochs", settings.epochs, least=1)
+    problem, rows = read(X, y, loss, domain, intercept)
+    x, target = (part.float() for part in rows.gather())
+    loader = DataLoader(
+        _Batches(x, target),
+        math.ceil(rows.n / checks.whole_number("batches", settings.batches, least=1)),
+        collate_fn=tuple,
+    )
+    batches = int(1 / (1 / len(loader)))  # the steps that Opacus takes in an epoch
+    generator = torch.Generator(x.device).manual_seed(secrets.randbits(63) if seed is None else seed)
+    sampling = torch.Generator("cpu").manual_seed(secrets.randbits(63) if seed is None else seed + 2**40)
+    loader.generator = sampling
+
+    model = nn.Linear(problem.design.size, 1, bias=False, device=x.device)  # the intercept is a column of x
+    weight = nn.init.zeros_(model.weight)
+    total = torch.zeros_like(weight, dtype=torch.float64)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Secure RNG turned off|Full backward hook")
+        private, optimizer, loader = PrivacyEngine().make_private(
+            module=model,
+            optimizer=torch.optim.SGD(model.parameters(), checks.positive("step", settings.step), momentum=0.9),
+            data_loader=loader,
+            noise_multiplier=noise_multiplier(epsilon, delta, len(loader), epochs),
+            max_grad_norm=checks.positive("clip", settings.clip) * math.sqrt(problem.design.size),
+            noise_generator=generator,
+        )
+        steps, done = epochs * batches, 0
+        for _ in range(epochs):
+            for features, outcomes in loader:
+                optimizer.zero_grad()
+                prediction = private(features)[:, 0]
+                prediction.backward(loss.slope(prediction.detach(), outcomes) / max(len(outcomes), 1))
+                optimizer.step()
+                done += 1
+                if done > steps // 2:
+                    total += weight.detach()
+    theta = problem.design.to_standard.T @ (total[0] / (steps - steps // 2)).cpu().numpy()
+    return Fit(tuple(theta.tolist()), "DP-SGD", epsilon, delta, seed is None)
+
+
+def non_private_grid_search(
+    error: Callable[[SgdSettings], float], grid: Mapping[str, Sequence[float]] = GRID, *, exhaustive: bool = False
+) -> SgdSettings:
+    """NOT PRIVATE, and not charged. The grid's settings with the least `error`.
+
+    Unless `exhaustive`, it walks from the defaults to better neighbours until none is left.
+    """
+
+    def settings_at(position: tuple[int, ...]) -> SgdSettings:
+        chosen: dict[str, Any] = {name: grid[name][i] for name, i in zip(grid, position, strict=True)}
+        return replace(SgdSettings(), **chosen)
+
+    @cache
+    def score(position: tuple[int, ...]) -> float:
+        found = error(settings_at(position))
+        return found if math.isfinite(found) else math.inf
+
+    positions = list(product(*(range(len(values)) for values in grid.values())))
+    if exhaustive:
+        return settings_at(min(positions, key=score))
+    here = tuple(int(np.argmin(np.abs(np.log(np.array(grid[name]) / getattr(SgdSettings(), name))))) for name in grid)
+    while True:
+        best = min((p for p in positions if sum(abs(a - b) for a, b in zip(p, here, strict=True)) <= 1), key=score)
+        if score(best) >= score(here):
+            return settings_at(here)
+        here = best

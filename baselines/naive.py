@@ -1,0 +1,36 @@
+"""Output perturbation at the global sensitivity of a ridge fit."""
+
+from typing import Any
+
+from baselines.common import Fit, read_bounded, ridge_fit
+from torchlocal import Domain, GLMLoss, checks
+from torchlocal.certified.bounds import Bounds
+from torchlocal.checks import Array
+from torchlocal.privacy.calibration import gaussian_mu
+from torchlocal.privacy.noise import NoiseSource
+from torchlocal.problem import Problem
+
+
+def sensitivity(problem: Problem, n: int, l2: float) -> float:
+    """2gr/(nλ), which strong convexity gives."""
+    return 2 * Bounds.of(problem.loss, n).g * problem.design.radius() / (n * l2)
+
+
+def naive_output_perturbation(
+    X: Any,
+    y: Any,
+    loss: GLMLoss,
+    domain: Domain,
+    *,
+    epsilon: float,
+    delta: float,
+    intercept: bool = True,
+    seed: int | None = None,
+    l2: float = 1e-2,
+    start: Array | None = None,
+) -> Fit:
+    """The ridge fit plus exactly calibrated Gaussian noise. `start` only speeds up the solver."""
+    noise, l2 = NoiseSource(gaussian_mu(epsilon, delta), seed=seed), checks.positive("l2", l2)
+    problem, rows = read_bounded(X, y, loss, domain, intercept)
+    theta = noise.gaussian(ridge_fit(problem, rows, l2, start), sensitivity(problem, rows.n, l2), 1.0)
+    return Fit(tuple(theta.tolist()), "naive", epsilon, delta, noise.private)
