@@ -1,0 +1,1 @@
+"""Measurements and examples. They are not part of the installed package."""

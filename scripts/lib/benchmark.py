@@ -1,0 +1,196 @@
+"""Time, peak memory and error of both routes, beside Opacus, scikit-learn and statsmodels, at (1, 1e-6)."""
+
+import argparse
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import torch
+from sklearn.linear_model import LogisticRegression
+
+import baselines
+from scripts.lib import problems, runner
+from scripts.lib.memory import working_memory
+from scripts.lib.problems import DELTA, Study
+from torchlocal import Box, LocalOutputPerturbation, LogisticLoss, fit, linear
+from torchlocal.checks import Array
+from torchlocal.privacy.calibration import gaussian_mu
+from torchlocal.rows import Group, as_source, regression_rows
+
+WRAP, ONE_STEP, OPACUS, SKLEARN, STATSMODELS = (
+    "wrap a trained model",
+    "OneStep",
+    "Opacus",
+    "scikit-learn",
+    "statsmodels",
+)
+TUNING_RUNS = 6
+
+
+@dataclass(frozen=True)
+class Case:
+    """`features` is 16 for the census design, or else that of a synthetic logistic problem."""
+
+    n: int
+    features: int
+    methods: tuple[str, ...]
+    repeats: int
+    device: str
+    census: Path | None
+
+    def study(self) -> Study:
+        if self.features == 16 and self.census:
+            return problems.census("CA", self.census)
+        theta = np.r_[np.random.default_rng(0).normal(size=self.features) / self.features**0.5, 0]
+
+        def draw(n: int, seed: int) -> tuple[Array, Array]:
+            generator = np.random.default_rng([seed, n])
+            X = generator.uniform(-1, 1, (n, self.features))
+            return X, (X @ theta[:-1] + generator.logistic(size=n) > 0).astype(float)
+
+        return Study(LogisticLoss(), Box(-1, 1), True, 0, draw, lambda: theta)
+
+
+def train(study: Study, X: Array, y: Array) -> Array:
+    """A model trained as users would: float32, to L-BFGS's default tolerance, on at most a million rows."""
+    model = study.model(np.zeros(X.shape[1] + 1)).float()
+    features, labels = torch.from_numpy(X[:1_000_000]).float(), torch.from_numpy(y[:1_000_000]).float()
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=200, line_search_fn="strong_wolfe")
+
+    def closure() -> torch.Tensor:
+        optimizer.zero_grad()
+        value = study.loss(model(features), labels)
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+    return linear.parameters(model)
+
+
+def contenders(
+    case: Case, X: Array, y: Array, trained: Array, settings: baselines.SgdSettings
+) -> dict[str, Callable[[], float]]:
+    study, (x, t) = case.study(), (torch.from_numpy(part).to(case.device) for part in (X, y))
+    j, model = study.coordinate, study.model(trained).float().to(case.device)
+    privacy: dict[str, Any] = {"epsilon": 1.0, "delta": DELTA}
+    return {
+        WRAP: lambda: (
+            LocalOutputPerturbation(model, study.loss, study.domain, **privacy).release(x, t, coordinate=j).value
+        ),
+        ONE_STEP: lambda: study.one_step(1.0).release(x, t, coordinate=j).value,
+        OPACUS: lambda: baselines.dp_sgd(x, t, study.loss, study.domain, settings=settings, **privacy).theta[j],
+        SKLEARN: lambda: LogisticRegression(C=np.inf, solver="newton-cholesky").fit(X, y).coef_[0, j],
+        STATSMODELS: lambda: sm.Logit(y, sm.add_constant(X, prepend=False)).fit(disp=0).params[j],
+    }
+
+
+def timed(work: Callable[[], Any], device: str) -> tuple[float, Any]:
+    wait = torch.cuda.synchronize if device == "cuda" else lambda: None
+    time.sleep(0.2)  # the previous library's threads spin for a while after their last task
+    wait()
+    start = time.perf_counter()
+    result = work()
+    wait()
+    return time.perf_counter() - start, result
+
+
+def memory_of(case: Case, method: str, trained: Array, settings: baselines.SgdSettings) -> int:
+    X, y = case.study().draw(case.n, 0)
+    contenders(case, X[:2000], y[:2000], trained, settings)[method]()  # imports, and the noise calibration
+    return working_memory(
+        contenders(case, X, y, trained, settings)[method], case.device if method in (WRAP, ONE_STEP, OPACUS) else "cpu"
+    )
+
+
+def tune(case: Case) -> baselines.SgdSettings:
+    """The settings with the least error on the coordinate, on a separate draw."""
+    study = case.study()
+    X, y = study.draw(case.n, 1)
+    target, j = study.exact(X, y)[0], study.coordinate
+    x, t = (torch.from_numpy(part).to(case.device) for part in (X, y))
+
+    def error(settings: baselines.SgdSettings) -> float:
+        run = partial(baselines.dp_sgd, x, t, study.loss, study.domain, epsilon=1.0, delta=DELTA, settings=settings)
+        return statistics.fmean((run(seed=seed).theta[j] - target[j]) ** 2 for seed in range(TUNING_RUNS))
+
+    return baselines.non_private_grid_search(error)
+
+
+def measure(case: Case, settings: baselines.SgdSettings, with_memory: bool) -> list[dict[str, Any]]:
+    study = case.study()
+    X, y = study.draw(case.n, 0)
+    trained, (theta, sensitivity) = train(study, X, y), study.exact(X, y)
+    methods = contenders(case, X, y, trained, settings)
+    # Methods take turns, so that a change in the machine's speed falls on all alike. The first turn is a warm-up.
+    turns = [{name: timed(methods[name], case.device) for name in case.methods} for _ in range(case.repeats + 1)][1:]
+    rows = []
+    for name in case.methods:
+        times, values = zip(*(turn[name] for turn in turns), strict=True)
+        error = float(np.sqrt(np.mean((np.array(values) - theta[study.coordinate]) ** 2)))
+        memory = np.nan
+        if with_memory:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+                memory = fresh.submit(memory_of, case, name, trained, settings).result() / 1e6
+        rows.append({
+            "d": case.features + 1, "n": f"{case.n:,}", "method": name, "device": "cpu" if name in (SKLEARN, STATSMODELS) else case.device,
+            "runs": case.repeats, "seconds": statistics.median(times), "working MB": memory, "data MB": (X.nbytes + y.nbytes) / 1e6,
+            "RMSE / oracle": error * gaussian_mu(1.0, DELTA) / sensitivity,
+        })  # fmt: skip
+    return rows
+
+
+def one_pass(case: Case) -> str:
+    study = case.study()
+    X, y = study.draw(case.n, 0)
+    problem = linear.problem(study.model(np.zeros(case.features + 1)), study.loss, study.domain, 0.0, None, False)
+    rows = regression_rows(as_source(*(torch.from_numpy(part).to(case.device) for part in (X, y))), problem, Group())
+    full = np.c_[X, np.ones(len(X))]
+    works = partial(fit.derivatives, problem, rows, np.full(case.features + 1, 0.1)), lambda: full.T @ full
+    ours, plain = np.median([[timed(work, case.device)[0] for work in works] for _ in range(7)], axis=0)
+    return f"One gradient-and-Hessian pass at n = {case.n:,}, d = {case.features + 1}: {ours:.3f} s, {ours / plain:.1f} times NumPy's X.T @ X ({plain:.3f} s)"
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    parser.add_argument("--census", type=Path, help="folder with acs2018_ca.csv.gz; without it the rows are synthetic")
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
+    parser.add_argument("--quick", action="store_true", help="a tiny run, only to check that everything works")
+    options = parser.parse_args(argv)
+    if options.device == "cuda" and not torch.cuda.is_available():
+        parser.error("--device cuda was asked for, but torch finds no GPU")
+    case = partial(Case, device=options.device, census=options.census)
+    ours = (WRAP, ONE_STEP, SKLEARN)
+    cases = [
+        case(100_000, 16, (*ours, STATSMODELS, OPACUS), 40),
+        case(1_000_000, 16, (*ours, STATSMODELS), 9),
+        case(10_000_000, 16, ours, 3),
+        case(1_000_000, 199, ours, 2),
+    ]
+    if options.quick:
+        cases = [case(3000, 16, cases[0].methods, 1)]
+    settings = baselines.SgdSettings(epochs=2, batches=1) if options.quick else tune(cases[0])
+    table = pd.DataFrame([row for each in cases for row in measure(each, settings, not options.quick)])
+
+    notes = [
+        f"{runner.hardware()}; {'California census' if options.census else 'synthetic'} rows; Opacus at {settings}"
+    ]
+    notes += [one_pass(each) for each in cases if each.n == 1_000_000 or options.quick]
+    report = "\n\n".join([runner.markdown(table, 3), *notes])
+    options.out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(options.out / "benchmark.csv", index=False)
+    (options.out / "benchmark.md").write_text(report + "\n", encoding="utf-8")
+    print(report)
+
+
+if __name__ == "__main__":
+    main()
