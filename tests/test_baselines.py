@@ -1,0 +1,107 @@
+import math
+
+import numpy as np
+import opacus
+import pytest
+import torch
+from support import assert_holds_and_is_needed, logistic_rows, reference_fit
+from torch.utils.data import TensorDataset
+
+import baselines
+from baselines import dpsgd, naive, objective
+from torchlocal import Box, LogisticLoss, RobustLoss, SquaredLoss
+from torchlocal.design import Design
+from torchlocal.privacy.calibration import gaussian_delta, gaussian_mu
+from torchlocal.problem import Problem
+
+X, Y = logistic_rows(10_000)
+ARGUMENTS = X, Y, LogisticLoss(), Box(-1, 1)
+THETA, HESSIAN = reference_fit(LogisticLoss(), np.c_[X, np.ones(len(X))], Y)
+PROBLEM = Problem(LogisticLoss(), Design(Box(-1, 1), 3, True))
+METHODS = [
+    baselines.dp_sgd,
+    baselines.objective_perturbation,
+    baselines.naive_output_perturbation,
+    baselines.non_private_oracle,
+]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_calling_convention(method):
+    fit, again, fresh = (method(*ARGUMENTS, epsilon=8, delta=1e-6, seed=seed) for seed in (0, 0, None))
+    assert fit == again != fresh and not fit.private and fresh.private == (method is not baselines.non_private_oracle)
+    target = reference_fit(LogisticLoss(), np.c_[X, np.ones(len(X))], Y, 1e-2)[0] if fit.method == "naive" else THETA
+    assert fit.theta == pytest.approx(target, abs=0.08 if fit.method == "naive" else 0.03)
+    with pytest.raises(ValueError, match="labels"):
+        method(X, Y + 1, *ARGUMENTS[2:], epsilon=1, delta=1e-6)
+
+
+def test_opacus_is_calibrated_for_replacement(monkeypatch):
+    assert dpsgd.replace_one_epsilon(40, 1, 100, 1e-6) == pytest.approx(2.25, abs=0.01)
+    assert dpsgd.noise_multiplier(1, 1e-6, 1, 100) == pytest.approx(20 / gaussian_mu(1, 1e-6), rel=5e-3)
+    made, make_private = [], opacus.PrivacyEngine.make_private
+    monkeypatch.setattr(
+        opacus.PrivacyEngine,
+        "make_private",
+        lambda self, **given: made.append((self, make_private(self, **given))) or made[0][1],
+    )
+    data = TensorDataset(*map(torch.tensor, (X, X[:, 0])))
+    baselines.dp_sgd(
+        data,
+        None,
+        SquaredLoss(-1, 1),
+        Box(-1, 1),
+        epsilon=1,
+        delta=1e-6,
+        settings=baselines.SgdSettings(epochs=3, batches=4),
+    )
+    ((multiplier, rate, steps),) = made[0][0].accountant.history
+    assert isinstance(made[0][1][2], opacus.data_loader.DPDataLoader) and (rate, steps) == (0.25, 12)
+    assert 0.98 < dpsgd.replace_one_epsilon(multiplier, 4, 3, 1e-6) <= 1
+
+
+@pytest.mark.parametrize("exhaustive", [False, True])
+def test_grid_search(exhaustive):
+    def error(s):
+        return abs(math.log(s.step / 3)) + s.clip + 1 / s.epochs + abs(s.batches - 4) if s.step < 10 else math.nan
+
+    assert baselines.non_private_grid_search(error, exhaustive=exhaustive) == baselines.SgdSettings(3.0, 0.125, 80, 4)
+
+
+@pytest.mark.parametrize("setting", ["paper", "tight"])
+@pytest.mark.parametrize("epsilon", [0.01, 1, 8, 1000])
+def test_objective_perturbation_meets_its_bound(setting, epsilon):
+    l2, mu = objective.calibrate(PROBLEM, 5000, epsilon, 1e-6, setting, 0.2)
+    rest = epsilon - math.log1p(0.25 * 4 / (5000 * l2))
+    assert rest >= mu**2 / 2 and 4 * gaussian_delta(mu, rest) <= 1e-6
+    assert setting == "paper" or 4 * gaussian_delta(mu, rest) > 0.999e-6
+
+
+def test_the_best_share_predicts_the_real_error():
+    given = {"epsilon": 0.3, "delta": 1e-6}
+
+    def error(share):
+        fits = [
+            baselines.objective_perturbation(*ARGUMENTS, share=share, seed=s, start=THETA, **given) for s in range(30)
+        ]
+        return np.mean((np.array([fit.theta for fit in fits]) - THETA) ** 2)
+
+    best = baselines.non_private_best_share(*ARGUMENTS, **given)
+    assert error(best) < min(error(best / 8), error(0.7))
+
+
+def test_the_ridge_fits_sensitivity_on_worst_case_neighbours():
+    problem, ratios, rng = Problem(RobustLoss(), Design(Box(-1, 1), 2, False)), [], np.random.default_rng(0)
+    for _ in range(50):
+        x, y = rng.choice([-1.0, 1.0], (30, 2)), rng.normal(size=30) * rng.choice([1, 1e3])
+        fits = [reference_fit(RobustLoss(), x, np.r_[outcome, y[1:]], 0.1)[0] for outcome in (-1e4, 1e4)]
+        ratios.append(np.linalg.norm(fits[0] - fits[1]) / naive.sensitivity(problem, 30, 0.1))
+    assert_holds_and_is_needed(ratios, 0.99)
+
+
+def test_the_oracles_noise():
+    draws = [
+        baselines.non_private_oracle(*ARGUMENTS, epsilon=1, delta=1e-6, coordinate=1, seed=s, start=THETA).theta[1]
+        for s in range(100)
+    ]
+    assert np.std(draws) == pytest.approx(2 * np.abs(np.linalg.inv(HESSIAN)[1]).sum() / len(X) * 4.2247, rel=0.2)

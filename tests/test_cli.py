@@ -1,0 +1,79 @@
+import json
+import shlex
+
+import pytest
+from study import SPEC_TOML, frame, value
+
+from torchlocal import Ledger, cli
+
+RELEASE = "release study.csv --spec study.toml --term arm[mail] --epsilon 2 --delta 1e-6"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frame().to_csv("study.csv", index=False)
+    (tmp_path / "study.toml").write_text(SPEC_TOML, encoding="utf-8")
+
+    def run(command):
+        try:
+            code = cli.main(shlex.split(command))
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_json(run):
+    code, out, err = run(f"{RELEASE} --json --seed 0")
+    (found,) = json.loads(out)
+    assert list(found) == ["term", "value", "std_error", "ci_low", "ci_high", "method", "epsilon", "delta"]
+    assert (code, found["value"]) == (0, pytest.approx(value(frame()))) and "NOT PRIVATE" in err
+    assert found["ci_low"] < found["value"] < found["ci_high"]
+
+
+def test_table_and_refusal(run):
+    code, out, err = run(f"{RELEASE} --term age")
+    assert (code, err) == (0, "") and "arm[mail]" in out and "\nage " in out and "PRIVATE" not in out
+    code, out, err = run(f"{RELEASE} --method certified --json --seed 0")
+    assert (code, json.loads(out)[0]["method"], json.loads(out)[0]["ci_low"]) == (
+        0,
+        "refused",
+        None,
+    ) and "refused" in err
+
+
+def test_the_ledger_is_charged_before_anything_is_printed(run, monkeypatch):
+    assert run("ledger create budget.json --epsilon 2.5 --delta 1e-6")[0] == 0
+    assert run(f"{RELEASE} --ledger budget.json --term nothing")[0] == 1 and not Ledger("budget.json").costs
+    seen = []
+    with monkeypatch.context() as patch:
+        patch.setattr(cli, "print", lambda *_: seen.append(len(Ledger("budget.json").costs)), raising=False)
+        assert run(f"{RELEASE} --ledger budget.json")[0] == 0 and seen == [1]
+    code, out, err = run(f"{RELEASE} --ledger budget.json")
+    assert (code, out) == (1, "") and "overspend" in err
+    assert "2 spent on 1 release" in run("ledger show budget.json")[1]
+
+
+def test_plan(run):
+    code, out, _ = run("plan --spec study.toml --n 5e3 --epsilon 1 --term age --json")
+    assert code == 0 and 0.001 < json.loads(out)["terms"][0]["std_error"] < 0.003
+
+
+@pytest.mark.parametrize(
+    "command, cause",
+    [
+        ("", "COMMAND"),
+        (RELEASE.replace("study.csv", "none.csv"), "none.csv: No such file"),
+        (RELEASE.replace("study.toml", "study.csv"), "study.csv: "),
+        (RELEASE.replace("--epsilon 2", "--epsilon -1"), "epsilon"),
+        (RELEASE.replace("--epsilon 2", "--epsilon two"), "epsilon"),
+        (f"{RELEASE} --ledger none.json", "no ledger"),
+        (f"{RELEASE} --term 'two\nlines'", "no term"),
+        ("plan --spec study.toml --n 0 --epsilon 1", "n must"),
+    ],
+)
+def test_errors_are_one_line(run, command, cause):
+    code, out, err = run(command)
+    assert code != 0 and out == "" and len(err.splitlines()) == 1 and cause in err
