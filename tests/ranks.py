@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from datetime import timedelta
+from functools import partial
 
 import numpy as np
 import torch.distributed as dist
@@ -47,10 +48,8 @@ def main(rank, store):
         "bad argument": ((x, y), {"coordinate": 9 * rank}),
         "overspend": ((x, y), {"budget": Budget(0.1, 1e-6)}),
     }.items():
-        found[name] = [
-            error_of(lambda: make().release(*rows, distributed=True, **{"coordinate": 0} | options))
-            for make in (one_step, wrap)
-        ]  # noqa: B023
+        given = {"coordinate": 0, "distributed": True} | options
+        found[name] = [error_of(partial(make().release, *rows, **given)) for make in (one_step, wrap)]
     if rank:
         print(json.dumps(found), flush=True)
         os._exit(0)

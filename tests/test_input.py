@@ -21,7 +21,16 @@ class Stream(data.IterableDataset):
         return zip(X, Y, strict=True)
 
 
+class OneShot(data.IterableDataset):
+    def __init__(self):
+        self.rows = zip(X, Y, strict=True)
+
+    def __iter__(self):
+        return self.rows
+
+
 FORMS = {
+    "one-shot stream": lambda: (OneShot(),),
     "tensors": lambda: (TENSORS[0].clone().requires_grad_(), TENSORS[1][:, None]),
     "signs": lambda: (np.asfortranarray(X), (2 * Y - 1).astype(np.int8)),
     "bool, reversed": lambda: (X[::-1], Y[::-1] > 0),

@@ -49,13 +49,34 @@ class Design:
 
     def standardise(self, rows: Tensor) -> Tensor:
         """Float64 standard rows for raw ones, which are first projected into the domain."""
+        # Clamping nearly always suffices, and finding that out is much faster than finishing the projection.
+        if self._cuts is not None:
+            out, (weights, limits) = self._clamp_and_scale(rows, finish=False), self._cuts
+            if (
+                not len(rows)
+                or not len(limits)
+                or ((out.new_tensor(weights) @ out.T).amax(1) <= out.new_tensor(limits)).all()
+            ):
+                return out
+        return self._clamp_and_scale(rows, finish=True)
+
+    def _clamp_and_scale(self, rows: Tensor, finish: bool) -> Tensor:
         d = self.features
         out = torch.empty(len(rows), self.size, dtype=torch.float64, device=rows.device)
         low, high, offset, factor = out.new_tensor(self._row_constants)
         torch.clamp(rows.double(), low[:d], high[:d], out=out[:, :d])
         out[:, d:] = 0
-        self.domain.finish_projection(rows, out[:, :d])
+        if finish:
+            self.domain.finish_projection(rows, out[:, :d])
         return torch.addcmul(offset, out, factor, out=out)
+
+    @cached_property
+    def _cuts(self) -> tuple[Array, Array] | None:
+        """The domain's cuts for standard rows, with room for rounding."""
+        cuts = self.domain.cuts()
+        if cuts is None:
+            return None
+        return np.pad(cuts * self.scale, ((0, 0), (0, int(self.intercept)))), 1 + 1e-13 - cuts @ self.shift
 
     @cached_property
     def _row_constants(self) -> Array:

@@ -69,6 +69,10 @@ class Domain(ABC):
     def finish_projection(self, x: Tensor, clamped: Tensor) -> None:  # noqa: B027
         """Move `clamped`, which is `x` clamped to the bounds, into the domain, in place."""
 
+    def cuts(self) -> Array | None:
+        """Rows a such that the domain is its `bounds` with each a·x ≤ 1. None for a curved domain."""
+        return np.zeros((0, self.columns))
+
     @abstractmethod
     def bounds(self) -> tuple[Array, Array]:
         """The smallest box around the domain."""
@@ -156,6 +160,9 @@ class Ball(Domain):
             limit = self.size / torch.linalg.vector_norm(shape, self.p, dim=-1, keepdim=True)
             clamped.copy_(torch.where(largest > limit, shape * limit, x))
 
+    def cuts(self) -> Array | None:
+        return super().cuts() if self.p == math.inf else None
+
     def bounds(self) -> tuple[Array, Array]:
         return np.full(self.columns, -self.size), np.full(self.columns, self.size)
 
@@ -186,9 +193,10 @@ class OneHot(Domain):
         self.width = checks.whole_number("width", width, least=1)
 
     def finish_projection(self, x: Tensor, clamped: Tensor) -> None:
-        total = clamped.sum(-1)
-        if total.numel() and total.max() > 1:
-            clamped /= total.clamp(min=1)[..., None]
+        clamped /= clamped.sum(-1, keepdim=True).clamp(min=1)
+
+    def cuts(self) -> Array:
+        return np.ones((int(self.columns > 1), self.columns))
 
     def bounds(self) -> tuple[Array, Array]:
         return np.zeros(self.columns), np.ones(self.columns)
@@ -247,6 +255,10 @@ class Product(Domain):
     def finish_projection(self, x: Tensor, clamped: Tensor) -> None:
         for part, columns in self._slices():
             part.finish_projection(x[..., columns], clamped[..., columns])
+
+    def cuts(self) -> Array | None:
+        each = [part.cuts() for part in self.parts]
+        return None if any(cuts is None for cuts in each) else block_diag(*each)
 
     def bounds(self) -> tuple[Array, Array]:
         lows, highs = zip(*(part.bounds() for part in self.parts), strict=True)

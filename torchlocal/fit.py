@@ -1,18 +1,21 @@
 """The minimiser of a GLM objective, to the tolerance that the stability bounds allow for. Nothing here is private."""
 
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import Array
 from torchlocal.problem import Problem
 from torchlocal.rows import Rows, gram
-from torchlocal.solver import Point, minimise
+from torchlocal.solver import Derivatives, Point, minimise
 
-WARM_UP_ROWS = 50_000
+SAMPLE_ROWS = 20_000
+SOLVER_SHARE = 0.5  # of the slack; the rounding of sums has the rest
 
 
 def slack(n: int) -> float:
-    """ξ: the computed point's gradient is at most ξ·g/n. The solver uses a tenth, and rounding has the rest."""
+    """ξ: the computed point's gradient is at most ξ·g/n."""
     return max(1e-3, 1e-11 * n)
 
 
@@ -35,15 +38,21 @@ def fit(problem: Problem, rows: Rows, start: Array | None = None, tilt: Array | 
     with np.errstate(all="ignore"):
         warm = None if start is None else design.to_raw.T @ start - problem.centre
 
-    def solve(data: Rows, warm: Array | None) -> Point | None:
-        def tilted(offset: Array) -> tuple[Array, Array]:
-            gradient, hessian = derivatives(problem, data, offset)
-            return gradient if tilt is None else gradient + tilt, hessian
+    def evaluate(data: Rows, offset: Array) -> tuple[Array, Array]:
+        gradient, hessian = derivatives(problem, data, offset)
+        return gradient if tilt is None else gradient + tilt, hessian
 
-        tolerance = 0.1 * slack(data.n) * loss.max_slope / data.n
-        return minimise(tilted, warm, design.moment, tolerance, 1e-6 * loss.max_curvature / data.n)
+    def solve(data: Rows, warm: Array | None, guide: Derivatives | None = None) -> Point | None:
+        tolerance = SOLVER_SHARE * slack(data.n) * loss.max_slope / data.n
+        return minimise(
+            partial(evaluate, data), warm, design.moment, tolerance, 1e-6 * loss.max_curvature / data.n, guide
+        )
 
-    if warm is None and rows.n > 8 * WARM_UP_ROWS and (rough := solve(rows.sample(WARM_UP_ROWS, 0), None)):
-        warm = rough.theta
-    point = solve(rows, warm)
+    guide = None
+    if rows.n > 16 * SAMPLE_ROWS:  # a subsample saves passes, by giving a start or improving the steps from one
+        sample = rows.sample(SAMPLE_ROWS, 0)
+        guide = partial(evaluate, sample)
+        if warm is None and (rough := solve(sample, None)):
+            warm = rough.theta
+    point = solve(rows, warm, guide)
     return point and Point(problem.centre + point.theta, point.gradient, point.hessian)

@@ -26,19 +26,25 @@ class Point:
 
 
 def minimise(
-    derivatives: Derivatives, warm: Array | None, metric: Array, tolerance: float, min_damping: float
+    derivatives: Derivatives,
+    warm: Array | None,
+    metric: Array,
+    tolerance: float,
+    min_damping: float,
+    guide: Derivatives | None = None,
 ) -> Point | None:
     """A point whose gradient is at most `tolerance` in the norm of `metric`⁻¹, or None if none was found.
 
     A warm start gets a few steps. If they do not suffice the search starts again from 0, so no start can make it
     fail. `min_damping`·`metric` is always added to the Hessian, which keeps steps finite when that is singular.
+    `guide`, a cheap approximation of the derivatives, corrects the warm steps for the change in curvature.
     """
     inverse_metric = np.linalg.inv(metric)
 
     def evaluate(theta: Array) -> Point:
         return Point(theta, *derivatives(theta))
 
-    def descend(start: Array, steps: int) -> Point | None:
+    def descend(start: Array, steps: int, guide: Derivatives | None = None) -> Point | None:
         point, damping = evaluate(start), min_damping
         for _ in range(steps):
             size = point.gradient @ inverse_metric @ point.gradient
@@ -51,6 +57,11 @@ def minimise(
                 if math.isinf(damping):
                     return None
             step = -inverse @ point.gradient
+            if guide is not None:
+                gradient, hessian = guide(point.theta)
+                bend = guide(point.theta + step)[0] - gradient - hessian @ step
+                if bend @ inverse @ bend < -0.01 * (step @ point.gradient):
+                    step -= inverse @ bend
             found = _search(evaluate, point, step)
             if found is None:
                 return None
@@ -61,7 +72,7 @@ def minimise(
         return None
 
     with np.errstate(all="ignore"):  # a warning would depend on the rows
-        if warm is not None and np.abs(warm).max() < 1e12 and (point := descend(warm, WARM_STEPS)):
+        if warm is not None and np.abs(warm).max() < 1e12 and (point := descend(warm, WARM_STEPS, guide)):
             return point
         return descend(np.zeros(len(metric)), MAX_STEPS)
 

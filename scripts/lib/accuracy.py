@@ -72,23 +72,38 @@ def one_step_table(draws: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for (name, n), cell in draws.groupby(["study", "n"], sort=False):
         oracle = cell["oracle"].median()
-        rows.append({
-            "problem": name, "n": f"{n:,}", "draws": len(cell),
-            "RMSE / oracle": _rms(cell["error"]) / oracle, "objective perturbation": _rms(cell["objective"]) / oracle,
-            "width": cell["width"].median(), "covers": f"{cell['covers'].mean():.1%}", "warns": f"{cell['warns'].mean():.1%}",
-            "either": f"{(cell['covers'] | cell['warns']).mean():.1%}",
-        })  # fmt: skip
+        rows.append(
+            {
+                "problem": name,
+                "n": f"{n:,}",
+                "draws": len(cell),
+                "RMSE / oracle": _rms(cell["error"]) / oracle,
+                "objective perturbation": _rms(cell["objective"]) / oracle,
+                "width": cell["width"].median(),
+                "covers": f"{cell['covers'].mean():.1%}",
+                "warns": f"{cell['warns'].mean():.1%}",
+                "either": f"{(cell['covers'] | cell['warns']).mean():.1%}",
+            }
+        )
     return pd.DataFrame(rows)
 
 
 def certified_table(draws: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for (name, n, epsilon), cell in draws.groupby(["study", "n", "epsilon"], sort=False):
-        rows.append({
-            "problem": name, "n": f"{n:,}", "ε": f"{epsilon:g}", "certified": f"{(cell['method'] == 'certified').sum()} of {len(cell)}",
-            "mean noise / oracle": cell["ratio"].mean(), "largest": cell["ratio"].max(),
-            "mean z": cell["z"].mean(), "sd z": cell["z"].std(), "KS p": stats.kstest(cell["z"], "norm").pvalue,
-        })  # fmt: skip
+        rows.append(
+            {
+                "problem": name,
+                "n": f"{n:,}",
+                "ε": f"{epsilon:g}",
+                "certified": f"{(cell['method'] == 'certified').sum()} of {len(cell)}",
+                "mean noise / oracle": cell["ratio"].mean(),
+                "largest": cell["ratio"].max(),
+                "mean z": cell["z"].mean(),
+                "sd z": cell["z"].std(),
+                "KS p": stats.kstest(cell["z"], "norm").pvalue,
+            }
+        )
     return pd.DataFrame(rows)
 
 

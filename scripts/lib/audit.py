@@ -47,10 +47,10 @@ class Trial:
     def privacy(self) -> dict[str, Any]:
         return {"epsilon": self.epsilon, "delta": self.delta}
 
-    def rows(self, outcomes: tuple[float, float] = (-1e6, 1e6), n: int = ROWS) -> tuple[Array, Array]:
-        """Neighbours whose first row lies far outside the unit box, with one of two outcomes: by default opposite pulls."""
+    def rows(self, n: int = ROWS) -> tuple[Array, Array]:
+        """Neighbours whose first row lies far outside the unit box, and pulls the fit one way or the other."""
         X, y = np.resize([1.0, -1.0], (n, 1)), np.random.default_rng(0).normal(size=n)
-        X[0], y[0] = 100, outcomes[self.side > 0]
+        X[0], y[0] = 100, 1e6 * self.side
         return X, y
 
     def wrap(self, **options: Any) -> LocalOutputPerturbation:

@@ -140,11 +140,19 @@ def measure(case: Case, settings: baselines.SgdSettings, with_memory: bool) -> l
         if with_memory:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
                 memory = fresh.submit(memory_of, case, name, trained, settings).result() / 1e6
-        rows.append({
-            "d": case.features + 1, "n": f"{case.n:,}", "method": name, "device": "cpu" if name in (SKLEARN, STATSMODELS) else case.device,
-            "runs": case.repeats, "seconds": statistics.median(times), "working MB": memory, "data MB": (X.nbytes + y.nbytes) / 1e6,
-            "RMSE / oracle": error * gaussian_mu(1.0, DELTA) / sensitivity,
-        })  # fmt: skip
+        rows.append(
+            {
+                "d": case.features + 1,
+                "n": f"{case.n:,}",
+                "method": name,
+                "device": "cpu" if name in (SKLEARN, STATSMODELS) else case.device,
+                "runs": case.repeats,
+                "seconds": statistics.median(times),
+                "working MB": memory,
+                "data MB": (X.nbytes + y.nbytes) / 1e6,
+                "RMSE / oracle": error * gaussian_mu(1.0, DELTA) / sensitivity,
+            }
+        )
     return rows
 
 
@@ -156,7 +164,8 @@ def one_pass(case: Case) -> str:
     full = np.c_[X, np.ones(len(X))]
     works = partial(fit.derivatives, problem, rows, np.full(case.features + 1, 0.1)), lambda: full.T @ full
     ours, plain = np.median([[timed(work, case.device)[0] for work in works] for _ in range(7)], axis=0)
-    return f"One gradient-and-Hessian pass at n = {case.n:,}, d = {case.features + 1}: {ours:.3f} s, {ours / plain:.1f} times NumPy's X.T @ X ({plain:.3f} s)"
+    where = f"n = {case.n:,}, d = {case.features + 1}"
+    return f"One gradient-and-Hessian pass at {where}: {ours:.3f} s, {ours / plain:.1f} times NumPy's X.T @ X"
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -165,26 +174,30 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--census", type=Path, help="folder with acs2018_ca.csv.gz; without it the rows are synthetic")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
     parser.add_argument("--quick", action="store_true", help="a tiny run, only to check that everything works")
+    parser.add_argument(
+        "--opacus", nargs=4, type=float, metavar=("STEP", "CLIP", "EPOCHS", "BATCHES"), help="skip the grid search"
+    )
     options = parser.parse_args(argv)
     if options.device == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda was asked for, but torch finds no GPU")
     case = partial(Case, device=options.device, census=options.census)
     ours = (WRAP, ONE_STEP, SKLEARN)
     cases = [
-        case(100_000, 16, (*ours, STATSMODELS, OPACUS), 40),
-        case(1_000_000, 16, (*ours, STATSMODELS), 9),
+        case(100_000, 16, (*ours, STATSMODELS, OPACUS), 25),
+        case(1_000_000, 16, (*ours, STATSMODELS), 7),
         case(10_000_000, 16, ours, 3),
-        case(1_000_000, 199, ours, 2),
+        case(100_000, 199, ours, 2),
     ]
     if options.quick:
         cases = [case(3000, 16, cases[0].methods, 1)]
-    settings = baselines.SgdSettings(epochs=2, batches=1) if options.quick else tune(cases[0])
+    given = options.opacus or (options.quick and (0.1, 1.0, 2, 1))
+    settings = baselines.SgdSettings(given[0], given[1], int(given[2]), int(given[3])) if given else tune(cases[0])
     table = pd.DataFrame([row for each in cases for row in measure(each, settings, not options.quick)])
 
     notes = [
         f"{runner.hardware()}; {'California census' if options.census else 'synthetic'} rows; Opacus at {settings}"
     ]
-    notes += [one_pass(each) for each in cases if each.n == 1_000_000 or options.quick]
+    notes += [one_pass(each) for each in cases if each.n == 1_000_000 or each.features > 16 or options.quick]
     report = "\n\n".join([runner.markdown(table, 3), *notes])
     options.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(options.out / "benchmark.csv", index=False)

@@ -68,10 +68,14 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
     X, y = study.draw(cell.n, TUNING_SEED)
     target = study.exact(X, y)[0]
     share = baseline(baselines.non_private_best_share, X, y, coordinate=j)
-    settings = cell.sgd and baselines.non_private_grid_search(
-        lambda s: float(np.linalg.norm(baseline(baselines.dp_sgd, X, y, settings=s, seed=0).theta - target)),
-        {"step": (0.1, 0.3), "epochs": (2,), "batches": (1,)} if quick else GRID,
-    )
+    small = cell.n <= 10_000  # where runs are cheap, and more epochs or seeds can matter
+
+    def tuning_error(settings: baselines.SgdSettings) -> float:
+        fits = [baseline(baselines.dp_sgd, X, y, settings=settings, seed=seed).theta for seed in range(1 + small)]
+        return float(np.linalg.norm(fits - target))
+
+    grid = {"step": (0.1, 0.3), "epochs": (2,)} if quick else {**GRID, "epochs": GRID["epochs"][: 5 if small else 4]}
+    settings = cell.sgd and baselines.non_private_grid_search(tuning_error, grid)
 
     for trial in range(trials):
         X, y = study.draw(cell.n, trial)
@@ -161,7 +165,7 @@ def cells(census: Path | None, folktables: bool, quick: bool) -> list[Cell]:
         ]
         for norm in (1, 5):
             study = partial(problems.synthetic, d, norm)
-            sizes = axis([1000, 3000, 10_000, 30_000, 100_000, 300_000])
+            sizes = axis([1000, 3000, 10_000, 30_000, 100_000, 200_000])
             found += [Cell(f"coordinate-n-norm{norm}", f"d = {d}", n, study, n, 4.0) for n in sizes]
     for norm in axis([1, 6]):
         study, n = partial(problems.synthetic, 10, norm), 5000 if quick else 100_000
@@ -171,7 +175,7 @@ def cells(census: Path | None, folktables: bool, quick: bool) -> list[Cell]:
         ]
     for figure, state in (("california", "CA"), ("michigan", "MI")) if census else ():
         study = partial(problems.census, state, census, folktables)
-        sizes = axis([10_000, 30_000, 100_000, 200_000, 400_000, 1_000_000])
+        sizes = axis([10_000, 30_000, 100_000, 200_000, 400_000])
         found += [Cell(figure, f"ε = {e:g}", n, study, n, e, sgd=False) for e in axis([2.0, 4.0, 8.0]) for n in sizes]
     return found
 

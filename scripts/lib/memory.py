@@ -9,7 +9,7 @@ import torch
 
 
 def working_memory(work: Callable[[], Any], device: str = "cpu") -> int:
-    """The peak, in bytes, above what was held before. It is meaningful in a fresh process, which has little to reuse."""
+    """The peak, in bytes, above what was held before. Use a fresh process, which has little freed memory to reuse."""
     if device == "cuda":
         torch.cuda.synchronize()
         torch.cuda.reset_peak_memory_stats()

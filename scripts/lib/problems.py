@@ -35,7 +35,7 @@ CENSUS_DOMAIN = Product(Box([0, -1, -1, 0, 0, 0], 1), OneHot(7), OneHot(3))
 
 @dataclass(frozen=True)
 class Study:
-    """A model, the coordinate of interest, and `draw(n, seed)`, which samples rows from a population whose θ is `truth()`."""
+    """A model and its coordinate of interest. `draw(n, seed)` samples a population whose θ is `truth()`."""
 
     loss: GLMLoss
     domain: Domain

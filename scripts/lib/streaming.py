@@ -20,6 +20,7 @@ from torchlocal.cli import count
 
 SPEC = Path(__file__).parent.parent / "census.toml"
 PART_ROWS = 1_000_000
+FORMATS, METHODS = ("parquet", "csv"), ("one-step", "certified")
 
 
 def write(people: pd.DataFrame, path: Path, n: int) -> None:
@@ -42,22 +43,28 @@ def release(path: Path, method: str) -> dict[str, Any]:
         sys.exit(process.returncode)
     found = json.load(process.stdout)[0]
     return {
-        "format": path.suffix[1:], "file GB": path.stat().st_size / 1e9, "method": found["method"],
-        "seconds": round(time.perf_counter() - start), "peak GB": peak / 1e9, "value": f"{found['value'] or np.nan:.4f}",
-    }  # fmt: skip
+        "format": path.suffix[1:],
+        "file GB": path.stat().st_size / 1e9,
+        "method": found["method"],
+        "seconds": round(time.perf_counter() - start),
+        "peak GB": peak / 1e9,
+        "value": f"{found['value'] or np.nan:.4f}",
+    }
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--census", type=Path, required=True, help="folder with acs2018_ca.csv.gz")
     parser.add_argument("--rows", type=count, default=10**8)
+    parser.add_argument("--formats", nargs="+", choices=FORMATS, default=FORMATS)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     options = parser.parse_args(argv)
     people = problems.census_records("CA", options.census).rename(columns={"label": "PINCP_GT_50K"})
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for path in (Path(folder, "census.parquet"), Path(folder, "census.csv")):
+        for path in (Path(folder, f"census.{suffix}") for suffix in options.formats):
             write(people, path, options.rows)
-            rows += [release(path, method) for method in ("one-step", "certified")]
+            rows += [release(path, method) for method in options.methods]
     print(f"{options.rows:,} rows; {runner.hardware()}\n\n{runner.markdown(pd.DataFrame(rows))}")
 
 

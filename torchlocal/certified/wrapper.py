@@ -8,7 +8,7 @@ from torchlocal import checks, domains, linear, losses
 from torchlocal.call import Call, package
 from torchlocal.certified import route
 from torchlocal.paper import glm
-from torchlocal.privacy.budget import Budget, Cost
+from torchlocal.privacy.budget import Budget
 from torchlocal.problem import Coordinate, Targets
 from torchlocal.results import Release
 from torchlocal.rows import Rows, as_source

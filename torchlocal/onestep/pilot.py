@@ -56,7 +56,7 @@ class Pilot:
         weights = GROWTH ** np.arange(4)
         shares = list((1 - START_SHARE) * share * weights / weights.sum())
         for count in range(MAX_ROUNDS, 0, -1):
-            self._round(rough if len(shares) > 2 and count > len(shares) else asker, shares[0])
+            self._round(rough if len(shares) > 2 and count > len(shares) else asker, rough, shares[0])
             again = self.travelling or (len(shares) == 1 and self._error_matters(asker))
             if not again or count <= len(shares) or noise.left - sum(shares) < self._reserve:
                 shares.pop(0)
@@ -155,9 +155,9 @@ class Pilot:
             geometry.rescale(max(float(answers[1].mean), 2 * answers[1].std) / geometry.curvature)
         return sum(query.share for query in asked.values())
 
-    def _round(self, asker: Asker, share: float) -> None:
+    def _round(self, asker: Asker, rough: Asker, share: float) -> None:
         problem, geometry, p = self.problem, self.geometry, len(self.theta)
-        rest = share - self._survey(asker, share)
+        rest = share - self._survey(rough if problem.loss.labels else asker, share)  # a tail needs all the rows
 
         # Rows far out in the whitened design get less weight, the same in the gradient as in the Hessian, so that
         # the round is a true Newton step on a weighted objective. The more budget, the fewer such rows.

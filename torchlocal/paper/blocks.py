@@ -1,4 +1,4 @@
-"""The paper's building blocks, for statistics that the caller computes. Their privacy rests on the stated assumptions."""
+"""The paper's building blocks, for statistics that the caller computes. Privacy rests on their assumptions."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator

@@ -89,7 +89,7 @@ class PaperBounds:
         return Recursion(self.lower_step, 0.0, self.ceiling, max_drop)
 
     def upper_count(self, largest: float, smallest: float) -> int:
-        """How many steps of λ ↦ λ(1 + φ) + G₁/n take `largest` to the ceiling. The map is affine, so this is a logarithm."""
+        """How many steps of λ ↦ λ(1 + φ) + G₁/n take `largest` to the ceiling. The map is affine."""
         growth = self.growth(smallest)
         return max(
             math.ceil(math.log1p((self.ceiling - largest) / (largest + self.swap / growth)) / math.log1p(growth)), 0

@@ -21,7 +21,7 @@ from torchlocal.results import Certificate, Release
 from torchlocal.rows import Rows, as_source, general_rows
 from torchlocal.solver import Point, minimise
 
-ADVICE = "the certified smallest eigenvalue is too small for condition (C2). Use more rows, a larger epsilon or an l2 penalty"
+ADVICE = "the certified smallest eigenvalue fails condition (C2). Use more rows, a larger epsilon or an l2 penalty"
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class SmoothOutputPerturbation:
         model: the warm start, which is never changed. It may not have buffers, which could hold trained values.
         loss: `loss(model(x), y)`. It is applied to one row at a time, as a batch of one.
         G0, G1, G2: bounds, over all parameters and all possible rows, on the norm of a row's gradient, the norm of
-            its Hessian, and that Hessian's Lipschitz constant. Convexity and these cannot be checked: privacy rests on them.
+            its Hessian, and that Hessian's Lipschitz constant. Privacy rests on these and on convexity, unchecked.
         epsilon, delta: the total for each release, with one row replaced.
         domain: if given, rows of X are projected into it, so that the constants need hold only there.
         l2: adds (l2/2)·‖θ‖² over all parameters.

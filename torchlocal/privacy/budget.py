@@ -78,10 +78,10 @@ class Budget:
         return total.delta + gaussian_delta(total.mu, max(self.epsilon - total.epsilon, 0.0)) <= self.delta * rounding
 
     def __repr__(self) -> str:
-        count = len(self.costs)
+        count, left = len(self.costs), _round_down(self.remaining * (1 + 2e-9))
         return (
             f"{type(self).__name__}(epsilon={self.epsilon:g}, delta={self.delta:g}: {self.spent:.4g} spent on "
-            f"{count} release{'s' * (count != 1)}, the next may use epsilon={_round_down(self.remaining * (1 + 2e-9)):g})"
+            f"{count} release{'s' * (count != 1)}, the next may use epsilon={left:g})"
         )
 
     def __getstate__(self) -> None:

@@ -47,7 +47,7 @@ class NoiseSource:
         return self._add(self._sampler.add_gaussian, value, self.std(sensitivity, share))
 
     def symmetric(self, matrix: Array, sensitivity: float, share: float) -> Array:
-        """`gaussian` for a symmetric matrix of the given Frobenius sensitivity. Off the diagonal, noise is 1/√2 of it."""
+        """`gaussian` for a symmetric matrix of the given Frobenius sensitivity. Off-diagonal noise is 1/√2 as large."""
         upper = np.triu_indices(len(matrix))
         weights = np.where(upper[0] == upper[1], 1.0, math.sqrt(2))
         noisy = np.zeros_like(matrix)

@@ -136,8 +136,14 @@ def _select(batch: Batch, index: slice | Tensor) -> Batch:
 
 
 def gram(left: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ·right for tall matrices. On a CPU, a batch of short products is several times faster than one tall one."""
+    """leftᵀ·right for tall matrices.
+
+    On a CPU, narrow ones are several times faster as a batch of short products, and fastest in NumPy's small kernels.
+    """
     height, width = 256, left.shape[1]
-    whole = len(left) // height * height if width <= 64 and left.stride(1) == 1 else 0
-    batched = torch.bmm(left[:whole].reshape(-1, height, width).mT, right[:whole].reshape(-1, height, width))
-    return batched.sum(0) + left[whole:].T @ right[whole:]
+    if width > 64 or left.stride(1) != 1 or not left.is_cpu:
+        return left.T @ right
+    whole = len(left) // height * height
+    a, b = (matrix[:whole].numpy().reshape(-1, height, width) for matrix in (left, right))
+    with np.errstate(all="ignore"):  # a warning would depend on the rows
+        return torch.from_numpy((a.swapaxes(1, 2) @ b).sum(axis=0)) + left[whole:].T @ right[whole:]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
-CONVERTED_ROWS = 2**16
+CONVERTED_ROWS = 64_000  # columns that lie a power of two apart collide in the cache
 ARRAY_CACHE_BYTES = 2**25
 STREAM_CACHE_BYTES = 2**28  # rows that are slow to read again are worth more memory
 
@@ -23,17 +23,24 @@ class Batch(NamedTuple):
     complete: Tensor | None = None
 
 
-@dataclass(frozen=True)
 class Source:
-    """`batches()` starts one pass. Prepared rows are kept between passes if they fit in `cache_bytes`."""
+    """`start()` begins one pass. Prepared rows are kept between passes if they fit in `cache_bytes`."""
 
-    batches: Callable[[], Iterator[Batch]]
-    cache_bytes: int
+    def __init__(self, start: Callable[[], Iterator[Batch]], cache_bytes: int) -> None:
+        self._start, self.cache_bytes = start, cache_bytes
+        self._begun: Iterator[Batch] | None = None
+
+    def batches(self) -> Iterator[Batch]:
+        begun, self._begun = self._begun, None
+        return begun or self._start()
 
     def features(self) -> int:
         """The number of columns of X, or 0 if there is no batch to tell from."""
-        batch = next(self.batches(), None)
-        return 0 if batch is None else matrix_width(batch.x)
+        # The next pass carries on from this look, since a stream may not be able to start again.
+        batches = self.batches()
+        first = list(islice(batches, 1))
+        self._begun = chain(first, batches)
+        return matrix_width(first[0].x) if first else 0
 
 
 def matrix_width(x: Tensor) -> int:

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from torchlocal.tables.cells import fold_name, readings
 
-CHUNK_ROWS = 2**18
+CHUNK_ROWS = 255_000
 HEADER_ROWS = 200  # how far down a header is looked for
 
 

@@ -180,5 +180,5 @@ def _refuse_open_quote(batch: pa.RecordBatch, layout: Layout, place: Callable[[i
         text = data.to_pybytes() if data else b""
         if (b"\n" in text or b"\r" in text) and (swallowed := _flags(column, whole_row)).any():
             raise ValueError(
-                f"{place(int(swallowed.argmax()))}: a quoted field holds whole rows; look for a quote that is never closed"
+                f"{place(int(swallowed.argmax()))}: a field holds whole rows; look for a quote that is never closed"
             )

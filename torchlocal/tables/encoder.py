@@ -127,7 +127,7 @@ class Encoder:
             third = unlisted & np.array([key != self._negative for key in keys], dtype=bool)
             cells.refuse(
                 third,
-                "this is a second value that is not `positive`; check that, or add `negative` or `other` to the outcome",
+                "this is a second value that is not `positive`; check that, or give the outcome `negative` or `other`",
             )
         other = math.nan if column.other in (None, DROP) else column.other
         return np.where(unlisted, other, [column.codes.get(key, math.nan) for key in keys])

@@ -93,7 +93,7 @@ def plan(
             f"{n:,} complete rows, and {together}, by the one-step method at epsilon {epsilon:g} and delta {delta:g}",
             "independent columns: numbers spread evenly over their ranges, and all levels equally common",
             f"no column has an effect, and {outcome}",
-            "real errors are larger where columns are correlated, levels are rare, or values fill little of their range",
+            "real errors are larger with correlated columns, rare levels, or values that fill little of their range",
         ),
     )
 
