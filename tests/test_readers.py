@@ -206,3 +206,9 @@ def test_a_file_given_twice_is_refused(tmp_path):
     FRAME.to_parquet(tmp_path / "a.parquet")
     with pytest.raises(ValueError, match="twice"):
         value([tmp_path, tmp_path / "a.parquet"])
+
+
+def test_formulas_without_saved_values_are_refused(tmp_path):
+    FRAME[:20].assign(age="=40+2").to_excel(tmp_path / "study.xlsx", index=False)
+    with pytest.raises(ValueError, match="column 'age', line 2: the formula has no saved value"):
+        value(tmp_path / "study.xlsx")

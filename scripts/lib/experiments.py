@@ -17,6 +17,7 @@ from torchlocal.checks import Array
 from torchlocal.paper import accounting, private_min_eigenvalue
 
 TUNING_SEED = 10**6
+SYNTHETIC_GRID = {**GRID, "epochs": (2, 5, 10, 20), "batches": (1, 4, 16)}  # these problems are well conditioned
 
 
 @dataclass(frozen=True)
@@ -68,13 +69,13 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
     X, y = study.draw(cell.n, TUNING_SEED)
     target = study.exact(X, y)[0]
     share = baseline(baselines.non_private_best_share, X, y, coordinate=j)
-    small = cell.n <= 10_000  # where runs are cheap, and more epochs or seeds can matter
+    small = cell.n <= 10_000  # where runs are cheap, and one seed is a poor guide
 
     def tuning_error(settings: baselines.SgdSettings) -> float:
         fits = [baseline(baselines.dp_sgd, X, y, settings=settings, seed=seed).theta for seed in range(1 + small)]
         return float(np.linalg.norm(fits - target))
 
-    grid = {"step": (0.1, 0.3), "epochs": (2,)} if quick else {**GRID, "epochs": GRID["epochs"][: 5 if small else 4]}
+    grid = {"step": (0.1, 0.3), "epochs": (2,)} if quick else SYNTHETIC_GRID
     settings = cell.sgd and baselines.non_private_grid_search(tuning_error, grid)
 
     for trial in range(trials):

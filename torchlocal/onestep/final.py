@@ -105,7 +105,7 @@ def estimates(asker: Asker, pilot: Pilot, directions: Array) -> list[Estimate]:
 
     def step(fraction: float, with_squares: bool) -> list[Answer]:
         asked = [queries.scalar_sum(i.clip, (share - variance_share) * fraction) for i in found]
-        asked += [queries.positive_sum(i.clip**2, variance_share) for i in found if with_squares]
+        asked += [queries.positive_sum(i.square_clip, variance_share) for i in found if with_squares]
 
         def inputs(x: Tensor, y: Tensor) -> list[tuple[Tensor]]:
             terms = [walk.terms(x, y) for walk in walks]

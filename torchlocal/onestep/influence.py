@@ -22,6 +22,7 @@ class Influence:
     Attributes:
         vector: v. `length` is its whitened norm, and `reach` the tail of |v·x|.
         clip: for h'·v·x. `bias` is the standard deviation allowed for what it cuts, over that of the noise.
+        square_clip: for the squared terms, which a clip wider than both tails would only make noisy.
         wild: whether the slopes' tail is so heavy that no allowance can be trusted.
         residual: the estimated size of each whitened coordinate of Hv − u.
         curvature: that found along the pilot's v, over what the pilot expected. `curvature_std` is its relative error.
@@ -31,6 +32,7 @@ class Influence:
     length: float
     reach: float
     clip: float
+    square_clip: float
     bias: float
     wild: bool
     residual: float
@@ -76,7 +78,18 @@ def influences(asker: Asker, pilot: Pilot, directions: Array, share: float) -> l
         bound = pilot.slope_bound() * pilot.problem.design.reach(vector)
         clip, bias, wild = (clip * scale, bias, slopes.wild) if clip * scale < bound else (bound, 0.0, False)
         found.append(
-            Influence(vector, scale, reach.tail * scale, clip, bias, wild, residual * scale, curvature, curvature_std)
+            Influence(
+                vector=vector,
+                length=scale,
+                reach=reach.tail * scale,
+                clip=clip,
+                square_clip=min(clip, slopes.tail * reach.tail * scale) ** 2,
+                bias=bias,
+                wild=wild,
+                residual=residual * scale,
+                curvature=curvature,
+                curvature_std=curvature_std,
+            )
         )
     return found
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 
 from torchlocal.tables.cells import fold_name, readings
@@ -24,6 +26,13 @@ class Chunk:
     columns: dict[str, pa.Array]
     place: Callable[[int], str]
     delimiter: str | None = None
+
+
+def as_text(value: Any) -> str | None:
+    """A cell of a mixed column. Floats are written with an exponent, which cannot be taken for thousands."""
+    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
+        return None
+    return f"{value!r}e0" if type(value) is float and "e" not in repr(value) else str(value)
 
 
 def row_places(start: int) -> Callable[[int], str]:

@@ -1,16 +1,15 @@
-"""Parquet, Stata and xlsx files and data frames, and the choice of a reader for a source."""
+"""Parquet and Stata files and data frames, and the choice of a reader for a source."""
 
 import os
 import zipfile
 from collections.abc import Collection, Iterator, Mapping
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from torchlocal.tables import chunks, delimited
+from torchlocal.tables import chunks, delimited, workbook
 from torchlocal.tables.cells import Notation
 from torchlocal.tables.chunks import CHUNK_ROWS, Chunk
 from torchlocal.tables.spec import FileOptions
@@ -36,7 +35,7 @@ def read(source: Any, wanted: Wanted, options: FileOptions) -> Iterator[Chunk]:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or encrypted Excel workbook; save it as plain xlsx or CSV")
     if zipfile.is_zipfile(path) and start.startswith(b"PK") or suffix in (".xlsx", ".xlsm"):
-        return _guard(_workbook(path, wanted, options.sheet), "an xlsx workbook")
+        return _guard(workbook.read(path, wanted, options.sheet), "an xlsx workbook")
     return _guard(delimited.read(path, wanted, options), "a text table")
 
 
@@ -66,17 +65,10 @@ def _select(header: list[Any], wanted: Wanted) -> dict[str, int]:
     return chunks.positions(chunks.matches([str(name) for name in header], wanted))
 
 
-def _as_text(value: Any) -> str | None:
-    """A cell of a mixed column. Floats are written with an exponent, which cannot be taken for thousands."""
-    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
-        return None
-    return f"{value!r}e0" if type(value) is float and "e" not in repr(value) else str(value)
-
-
 def _from_pandas(series: pd.Series) -> pa.Array:
     if series.dtype == object or isinstance(series.dtype, pd.CategoricalDtype):
         codes, values = pd.factorize(series)
-        texts = pa.array([_as_text(value) for value in values.tolist()], pa.string())
+        texts = pa.array([chunks.as_text(value) for value in values.tolist()], pa.string())
         return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), texts)
     cells = pa.array(series, from_pandas=True)
     return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
@@ -119,7 +111,7 @@ def _parquet(path: Path, wanted: Wanted) -> Iterator[Chunk]:
                 columns = {
                     name: batch.column(c)
                     if c in stored
-                    else pa.repeat(pa.scalar(_as_text(keys[c]), pa.string()), len(batch))
+                    else pa.repeat(pa.scalar(chunks.as_text(keys[c]), pa.string()), len(batch))
                     for name, c in found.items()
                 }
                 place = chunks.row_places(start)
@@ -149,38 +141,3 @@ def _stata(path: Path, wanted: Wanted) -> Iterator[Chunk]:
                     columns[name] = series.map(labels[name]).astype(object).fillna(series.astype(object))
             yield Chunk({name: _from_pandas(series) for name, series in columns.items()}, chunks.row_places(start))
             start += len(part)
-
-
-def _workbook(path: Path, wanted: Wanted, title: str | None) -> Iterator[Chunk]:
-    import openpyxl  # slow to import
-
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = [sheet for sheet in book.worksheets if title in (None, sheet.title)]
-        if not sheets:
-            raise ValueError(f"the workbook has no sheet {title!r}")
-        headers = [(sheet, *_sheet_header(sheet, wanted)) for sheet in sheets]
-        if sum(chunks.score(found) == len(wanted) for _, _, found in headers) > 1:
-            raise ValueError("more than one sheet has the spec's columns; name one as file.sheet")
-        sheet, header_line, matched = max(headers, key=lambda header: chunks.score(header[2]))
-        found = chunks.positions(matched)
-
-        numbered = enumerate(sheet.iter_rows(min_row=header_line + 1, values_only=True), header_line + 1)
-        filled = ((line, row) for line, row in numbered if any(cell is not None and str(cell).strip() for cell in row))
-        last = None
-        while part := list(islice(filled, CHUNK_ROWS)):
-            columns = {
-                name: pa.array([_as_text(row[i]) if i < len(row) else None for _, row in part], pa.string())
-                for name, i in found.items()
-            }
-            yield Chunk(columns, lambda row, part=part: f"line {part[row][0]}")  # type: ignore[misc]
-            last = part[-1]
-        if last:
-            chunks.refuse_totals(str(last[1][0]), 0 in found.values(), lambda: f"line {last[0]}")
-
-
-def _sheet_header(sheet: Any, wanted: Wanted) -> tuple[int, dict[str, list[int]]]:
-    sheet.reset_dimensions()  # some programs record a wrong size, which would hide rows
-    rows = islice(sheet.iter_rows(values_only=True), chunks.HEADER_ROWS)
-    found = [chunks.matches(["" if cell is None else str(cell) for cell in row], wanted) for row in rows]
-    return max(enumerate(found or [chunks.matches([], wanted)], 1), key=lambda header: chunks.score(header[1]))
