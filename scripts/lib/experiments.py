@@ -166,17 +166,16 @@ def cells(census: Path | None, folktables: bool, quick: bool) -> list[Cell]:
         ]
         for norm in (1, 5):
             study = partial(problems.synthetic, d, norm)
-            sizes = axis([1000, 3000, 10_000, 30_000, 100_000, 200_000])
+            sizes = axis([1000, 10_000, 30_000, 100_000])
             found += [Cell(f"coordinate-n-norm{norm}", f"d = {d}", n, study, n, 4.0) for n in sizes]
     for norm in axis([1, 6]):
         study, n = partial(problems.synthetic, 10, norm), 5000 if quick else 100_000
         found += [
-            Cell("coordinate-epsilon", f"‖θ‖ = {norm}", e, study, n, e, vector=True)
-            for e in axis([0.5, 1.0, 2.0, 4.0, 8.0])
+            Cell("coordinate-epsilon", f"‖θ‖ = {norm}", e, study, n, e, vector=True) for e in axis([1.0, 2.0, 4.0, 8.0])
         ]
     for figure, state in (("california", "CA"), ("michigan", "MI")) if census else ():
         study = partial(problems.census, state, census, folktables)
-        sizes = axis([10_000, 30_000, 100_000, 200_000, 400_000])
+        sizes = axis([10_000, 30_000, 100_000, 400_000])
         found += [Cell(figure, f"ε = {e:g}", n, study, n, e, sgd=False) for e in axis([2.0, 4.0, 8.0]) for n in sizes]
     return found
 
