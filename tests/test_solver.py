@@ -5,6 +5,7 @@ import pytest
 from support import logistic_rows, reference_fit, rows_of
 
 from torchlocal import Box, LogisticLoss, RobustLoss
+from torchlocal.certified.bounds import MAX_STABILITY
 from torchlocal.certified.mechanism import stability
 from torchlocal.design import Design
 from torchlocal.fit import fit
@@ -50,4 +51,4 @@ def test_a_heavy_penalty_holds_the_fit_at_its_centre():
         LogisticLoss(), Box(-1, 1), *logistic_rows(2000), l2=1e12, centre=[1, 2, 3, 4], penalise_bias=True
     )
     np.testing.assert_allclose(theta, [1, 2, 3, 4], atol=1e-9)
-    assert found > 1e10
+    assert found == pytest.approx(MAX_STABILITY)

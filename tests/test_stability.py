@@ -84,7 +84,7 @@ def test_computed_points_are_within_the_slack_of_exact_ones():
 
 def test_the_precision_cap_keeps_sensitivity_one():
     bounds = Bounds.of(RobustLoss(), 10**5)
-    limit = next(p for p in np.arange(0, 1e7, 50.0) if bounds.precision_cap(p) < 1e30)
+    limit = next(p for p in np.arange(0, 1e7, 50.0) if bounds.precision_cap(p) < 1e7) - 50
     for prediction in limit + np.linspace(0, 80, 81):
         for uncapped in (2.0, 30.0, 1e4):
             shift = bounds.prediction_shift(bounds.leverage(uncapped))

@@ -30,9 +30,9 @@ def release_directions(
     certificate, left = certified.certificate, noise.left
     share = (left - INTERVAL_SHARE * interval) / count
     inflation = certified.plan(share).inflation
-    if fallback and inflation * math.sqrt(left / count / share) > min(
-        onestep.predicted_inflation(problem, rows.n, noise), MAX_INFLATION
-    ):
+    # Route 2 needs no separate share for its interval.
+    rival = onestep.predicted_inflation(problem, rows.n, noise) * math.sqrt(share * count / left)
+    if fallback and inflation > min(rival, MAX_INFLATION):
         return onestep.releases(call, problem, rows, noise, targets, certificate)
     if inflation > MAX_INFLATION:
         advice = certified.advice(share)
