@@ -128,7 +128,7 @@ def _clip(slopes: Spread, reach: Spread, slope_bound: float, power: float, n: in
     """(the heavier factor at its tail times the lighter part of the way to its tail, the allowance for bias)."""
     least = 0.02 * power / math.sqrt(n) * slopes.typical * reach.typical  # its noise is 4% of the sampling error
     if slopes.tail > SATURATED * slope_bound:
-        part, bias = 0.6 + 0.8 * max(math.log(reach.heaviness / 2.5), 0), min(max(reach.heaviness / 3 - 1, 0), 0.7)
+        part, bias = 0.6 + 0.8 * max(math.log(reach.heaviness / 2.5), 0), min(max(reach.heaviness / 2 - 1.3, 0), 1.1)
     else:
         part, bias = 0.3, min(max(slopes.heaviness / 5 - 1, 0), 1.2)
         # Where many rows share the largest |v·x|, as a small treated group does, some of them have large slopes.
