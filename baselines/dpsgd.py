@@ -4,7 +4,7 @@ import math
 import secrets
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import product
 from typing import Any
@@ -23,6 +23,7 @@ GRID: Mapping[str, Sequence[float]] = {
     "clip": (0.125, 0.25, 0.5, 1.0, 2.0),
     "epochs": (2, 5, 10, 20, 40, 80),
     "batches": (1, 4, 16, 64),
+    "momentum": (0.0, 0.5, 0.9),
 }
 
 
@@ -30,7 +31,7 @@ GRID: Mapping[str, Sequence[float]] = {
 class SgdSettings:
     """
     Attributes:
-        step: the learning rate, at momentum 0.9.
+        step: the learning rate.
         clip: the clip, in units of √(number of parameters): a corner's norm in standard coordinates.
         epochs: expected passes over the rows.
         batches: steps in an epoch, so that the expected batch size is n/batches.
@@ -40,6 +41,11 @@ class SgdSettings:
     clip: float = 1.0
     epochs: int = 10
     batches: int = 16
+    momentum: float = 0.9
+
+
+# With many rows the noise of sampling batches outweighs that of privacy, and full batches do better.
+STARTS = (SgdSettings(), SgdSettings(step=10.0, epochs=20, batches=1, momentum=0.0))
 
 
 def replace_one_epsilon(multiplier: float, batches: int, epochs: int, delta: float, interval: float = 1e-4) -> float:
@@ -123,7 +129,7 @@ def dp_sgd(
         warnings.filterwarnings("ignore", "Secure RNG turned off|Full backward hook")
         private, optimizer, loader = PrivacyEngine().make_private(
             module=model,
-            optimizer=torch.optim.SGD(model.parameters(), checks.positive("step", settings.step), momentum=0.9),
+            optimizer=torch.optim.SGD(model.parameters(), checks.positive("step", settings.step), settings.momentum),
             data_loader=loader,
             noise_multiplier=noise_multiplier(epsilon, delta, len(loader), epochs),
             max_grad_norm=checks.positive("clip", settings.clip) * math.sqrt(problem.design.size),
@@ -144,16 +150,20 @@ def dp_sgd(
 
 
 def non_private_grid_search(
-    error: Callable[[SgdSettings], float], grid: Mapping[str, Sequence[float]] = GRID, *, exhaustive: bool = False
+    error: Callable[[SgdSettings], float],
+    grid: Mapping[str, Sequence[float]] = GRID,
+    *,
+    starts: Sequence[SgdSettings] = STARTS,
+    exhaustive: bool = False,
 ) -> SgdSettings:
     """NOT PRIVATE, and not charged. The grid's settings with the least `error`.
 
-    Unless `exhaustive`, it walks from the defaults to better neighbours until none is left.
+    Unless `exhaustive`, it walks from the best of `starts` to better neighbours until none is left.
     """
 
     def settings_at(position: tuple[int, ...]) -> SgdSettings:
         chosen: dict[str, Any] = {name: grid[name][i] for name, i in zip(grid, position, strict=True)}
-        return replace(SgdSettings(), **chosen)
+        return SgdSettings(**chosen)
 
     @cache
     def score(position: tuple[int, ...]) -> float:
@@ -163,7 +173,8 @@ def non_private_grid_search(
     positions = list(product(*(range(len(values)) for values in grid.values())))
     if exhaustive:
         return settings_at(min(positions, key=score))
-    here = tuple(int(np.argmin(np.abs(np.log(np.array(grid[name]) / getattr(SgdSettings(), name))))) for name in grid)
+    nearest = [tuple(int(np.argmin(np.abs(np.subtract(grid[k], getattr(start, k))))) for k in grid) for start in starts]
+    here = min(nearest, key=score)
     while True:
         best = min((p for p in positions if sum(abs(a - b) for a, b in zip(p, here, strict=True)) <= 1), key=score)
         if score(best) >= score(here):

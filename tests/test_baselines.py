@@ -63,9 +63,15 @@ def test_opacus_is_calibrated_for_replacement(monkeypatch):
 @pytest.mark.parametrize("exhaustive", [False, True])
 def test_grid_search(exhaustive):
     def error(s):
-        return abs(math.log(s.step / 3)) + s.clip + 1 / s.epochs + abs(s.batches - 4) if s.step < 10 else math.nan
+        return (
+            abs(math.log(s.step / 3)) + s.clip + 1 / s.epochs + abs(s.batches - 4) + s.momentum
+            if s.step < 10
+            else math.nan
+        )
 
-    assert baselines.non_private_grid_search(error, exhaustive=exhaustive) == baselines.SgdSettings(3.0, 0.125, 80, 4)
+    assert baselines.non_private_grid_search(error, exhaustive=exhaustive) == baselines.SgdSettings(
+        3.0, 0.125, 80, 4, 0.0
+    )
 
 
 @pytest.mark.parametrize("setting", ["paper", "tight"])

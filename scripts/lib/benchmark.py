@@ -18,6 +18,7 @@ import torch
 from sklearn.linear_model import LogisticRegression
 
 import baselines
+from baselines.dpsgd import STARTS
 from scripts.lib import problems, runner
 from scripts.lib.memory import working_memory
 from scripts.lib.problems import DELTA, Study
@@ -122,7 +123,8 @@ def tune(case: Case) -> baselines.SgdSettings:
         run = partial(baselines.dp_sgd, x, t, study.loss, study.domain, epsilon=1.0, delta=DELTA, settings=settings)
         return statistics.fmean((run(seed=seed).theta[j] - target[j]) ** 2 for seed in range(TUNING_RUNS))
 
-    return baselines.non_private_grid_search(error)
+    patient = baselines.SgdSettings(step=1.0, epochs=40, batches=4)  # suits an ill-conditioned design
+    return baselines.non_private_grid_search(error, starts=(*STARTS, patient))
 
 
 def measure(case: Case, settings: baselines.SgdSettings, with_memory: bool) -> list[dict[str, Any]]:
@@ -175,7 +177,11 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
     parser.add_argument("--quick", action="store_true", help="a tiny run, only to check that everything works")
     parser.add_argument(
-        "--opacus", nargs=4, type=float, metavar=("STEP", "CLIP", "EPOCHS", "BATCHES"), help="skip the grid search"
+        "--opacus",
+        nargs=5,
+        type=float,
+        metavar=("STEP", "CLIP", "EPOCHS", "BATCHES", "MOMENTUM"),
+        help="skip the grid search",
     )
     options = parser.parse_args(argv)
     if options.device == "cuda" and not torch.cuda.is_available():
@@ -183,15 +189,17 @@ def main(argv: list[str] | None = None) -> None:
     case = partial(Case, device=options.device, census=options.census)
     ours = (WRAP, ONE_STEP, SKLEARN)
     cases = [
-        case(100_000, 16, (*ours, STATSMODELS, OPACUS), 25),
+        case(100_000, 16, (*ours, STATSMODELS, OPACUS), 20),
         case(1_000_000, 16, (*ours, STATSMODELS), 7),
-        case(10_000_000, 16, ours, 3),
-        case(100_000, 199, ours, 2),
+        case(10_000_000, 16, ours, 2),
+        case(100_000, 199, ours, 1),
     ]
     if options.quick:
         cases = [case(3000, 16, cases[0].methods, 1)]
-    given = options.opacus or (options.quick and (0.1, 1.0, 2, 1))
-    settings = baselines.SgdSettings(given[0], given[1], int(given[2]), int(given[3])) if given else tune(cases[0])
+    given = options.opacus or (options.quick and (0.1, 1.0, 2, 1, 0.9))
+    settings = (
+        baselines.SgdSettings(given[0], given[1], int(given[2]), int(given[3]), given[4]) if given else tune(cases[0])
+    )
     table = pd.DataFrame([row for each in cases for row in measure(each, settings, not options.quick)])
 
     notes = [
