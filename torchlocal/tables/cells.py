@@ -6,10 +6,9 @@ one replaced row could change them all, and no sensitivity would hold. Other row
 
 import re
 import unicodedata
-from collections.abc import Container
 from dataclasses import dataclass
-from decimal import Decimal
 from enum import Flag, auto
+from typing import NamedTuple
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
 CODE_PAGES = (
@@ -27,11 +26,20 @@ CODE_PAGES = (
     "cp950",
 )
 
-PLAIN_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+PLAIN_NUMBER = r"^[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 LIKE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 _PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014\u2212", "''\"\"---", "\ufeff\u200b")
 TRUTH = {"true": "1", "false": "0"}
+PERCENT_SHIFTS = {"points": 0, "fraction": -2}
+PERCENT = 'a percentage can be read in two ways; set file.percent to "points" (50% is 50) or "fraction" (50% is 0.5)'
+_CURRENCY = re.compile(r"^([-+]?)[$€£¥] ?| ?[$€£¥]$")
+_PERCENT = re.compile(r"^([-+(]?)% ?| ?%(?= ?[-)]?$)")
+_PLAIN = re.compile(PLAIN_NUMBER)
+
+
+class Doubt(Exception):
+    """A cell cannot be settled. The message is the cause, and never quotes the cell."""
 
 
 class Marks(Flag):
@@ -42,6 +50,43 @@ class Marks(Flag):
     COMMA = auto()
     DOUBTFUL_POINT = auto()  # as in 1.234
     DOUBTFUL_COMMA = auto()  # as in 1,234
+
+
+class Reading(NamedTuple):
+    """What a cell says.
+
+    Attributes:
+        key: the form in which it is compared with a level, with 01, 1.0 and true all as 1.
+        spelling: for a number written in digits, those digits with every zero, and a point as the mark.
+        marks: what it shows of the decimal mark.
+    """
+
+    key: str
+    spelling: str = ""
+    marks: Marks = Marks.NONE
+
+    @property
+    def number(self) -> float | None:
+        return float(self.key) if _PLAIN.fullmatch(self.key) else None
+
+
+def canonical(plain: str, shift: int = 0) -> str:
+    """One text for all spellings of a plain number times 10**shift. No digit is lost, and no exponent is expanded."""
+    mantissa, _, power = plain.partition("e")
+    if len(power) > 12:
+        return plain
+    whole, _, fraction = mantissa.lstrip("+-").partition(".")
+    digits = (whole + fraction).lstrip("0")
+    if not (kept := digits.rstrip("0")):
+        return "0"
+    exponent = int(power or 0) + shift - len(fraction) + len(digits) - len(kept)
+    sign = "-" * mantissa.startswith("-")
+    if abs(exponent) > 40:
+        return f"{sign}{kept}e{exponent}"
+    if exponent >= 0:
+        return sign + kept + "0" * exponent
+    kept = kept.rjust(1 - exponent, "0")
+    return f"{sign}{kept[:exponent]}.{kept[exponent:]}"
 
 
 def fold(text: str) -> str:
@@ -65,21 +110,47 @@ def readings(raw: bytes) -> list[str]:
 
 @dataclass(frozen=True)
 class Notation:
-    """How a source writes numbers and missing values.
+    """How a source writes numbers.
 
     Attributes:
         decimal: "." or "," if the spec says which.
         delimiter: that of a text file, which hints at the decimal mark.
-        missing: folded texts that mean a missing value, beside the usual ones.
+        percent: "points" or "fraction" if the spec says what a percentage means.
     """
 
     decimal: str | None = None
     delimiter: str | None = None
-    missing: frozenset[str] = frozenset()
+    percent: str | None = None
 
-    def number(self, text: str) -> tuple[str, Marks] | None:
-        """(a folded cell in plain notation, what it shows of the decimal mark), or None if it is not a number."""
-        text = re.sub(r"^([-+]?)[$€£¥] ?| ?[$€£¥]$", lambda found: found[1] or "", text)
+    def number(self, text: str, *, accounting: bool = True) -> tuple[str, Marks] | None:
+        """(a folded cell in plain notation, what it shows of the decimal mark), or None if it is not a number.
+
+        With `accounting`, (5) and 5- are negative.
+        """
+        if "%" not in text:
+            return self._signed(text, accounting)
+        if self.percent is None or not (found := self._signed(_without(_PERCENT, text), accounting)):
+            return None
+        return canonical(found[0], PERCENT_SHIFTS[self.percent]), found[1]
+
+    def read(self, text: str, *, accounting: bool = True) -> Reading:
+        """What a folded cell says. A percentage keeps its sign until the spec says what it means."""
+        percentage = "%" in text
+        if not (found := self._signed(_without(_PERCENT, text) if percentage else text, accounting)):
+            return Reading(TRUTH.get(text, text))
+        plain, marks = found
+        if percentage:
+            key = canonical(plain, PERCENT_SHIFTS[self.percent]) if self.percent else f"{canonical(plain)}%"
+            return Reading(key, "", marks)
+        key = canonical(plain)
+        digits = "-" * key.startswith("-") + "0" * plain.lstrip("+-").startswith(".") + plain.lstrip("+-").rstrip(".")
+        return Reading(key, "" if "e" in plain else digits, marks)
+
+    def _signed(self, text: str, accounting: bool) -> tuple[str, Marks] | None:
+        text = _without(_CURRENCY, text)
+        if accounting and (text.endswith("-") or (text.startswith("(") and text.endswith(")"))):
+            inner = text[:-1] if text.endswith("-") else text[1:-1]
+            text = "-" + _without(_CURRENCY, inner.strip())
         if self.decimal is None and re.match(LIKE_THOUSANDS, text):
             if "." in text:
                 return text, Marks.DOUBTFUL_POINT
@@ -105,23 +176,6 @@ class Notation:
             settled = Marks.POINT not in everywhere and (self.delimiter == ";" or Marks.COMMA in everywhere)
         return Marks.NONE if settled else column & Marks.DOUBTFUL_COMMA
 
-    def key(self, text: str) -> str:
-        """The form in which a cell is compared with a level: folded, with 01, 1.0 and true all as 1."""
-        text = fold(text)
-        found = self.number(text)
-        if found is None or len(found[0].partition("e")[2]) > 4:
-            return TRUTH.get(text, text)
-        return f"{Decimal(found[0]).normalize() + 0:f}"
 
-    def best_key(self, raw: bytes, known: Container[str]) -> str:
-        """The key of the first reading of `raw` that is a known level, or else of the first reading."""
-        keys = [self.key(text) for text in readings(raw)]
-        return next((key for key in keys if key in known), keys[0])
-
-    def is_missing(self, key: str) -> bool:
-        return key in MISSING or key in self.missing
-
-
-def spec_key(value: object) -> str:
-    """The key of a value as a spec writes it."""
-    return Notation(decimal=".").key(str(value))
+def _without(symbol: re.Pattern[str], text: str) -> str:
+    return symbol.sub(lambda found: found[1] or "", text, count=1)

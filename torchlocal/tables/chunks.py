@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ class Labelled:
         return len(self.codes)
 
 
-Stored = pa.Array | Mixed | Labelled  # the array holds text, bytes, numbers or dates, perhaps as a dictionary
+Stored: TypeAlias = pa.Array | Mixed | Labelled  # an array of text, bytes, numbers or dates, or a dictionary of them
 
 
 @dataclass(frozen=True)
@@ -117,13 +117,6 @@ def _typed(value: Any) -> tuple[str, Any] | None:
     if isinstance(value, (dt.date, np.datetime64)):
         return "date", value.replace(tzinfo=None) if isinstance(value, dt.datetime) else value
     return ("text", bytes(value)) if isinstance(value, (bytes, bytearray)) else _typed(str(value))
-
-
-def as_text(value: Any) -> str | None:
-    """A cell of a mixed column. Floats are written with an exponent, which cannot be taken for thousands."""
-    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
-        return None
-    return f"{value!r}e0" if type(value) is float and "e" not in repr(value) else str(value)
 
 
 def row_places(start: int) -> Callable[[int], str]:

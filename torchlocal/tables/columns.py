@@ -7,19 +7,23 @@ import numpy as np
 
 from torchlocal.checks import Array
 from torchlocal.domains import Box, Domain, OneHot
-
-DROP = -1  # the code of a row that is left out
+from torchlocal.tables.listing import Listed
 
 
 @dataclass(frozen=True)
 class Numeric:
-    """A number, clipped to a range, and then perhaps its logarithm."""
+    """A number, clipped to a range, and then perhaps its logarithm. If `dated`, the spec gave the range as dates."""
 
     name: str
     column: str
     low: float
     high: float
     log: bool = False
+    dated: bool = False
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.low, self.high
 
     @property
     def terms(self) -> list[str]:
@@ -63,22 +67,34 @@ class Levels(Categories):
     """Groups of listed values.
 
     Attributes:
-        codes: the group of each value, by its key.
+        listed: the values, each with its group.
         other: the group of any other value, DROP, or None for an error.
         one_other: whether only one distinct other value is allowed, as for the negative class of an outcome.
+        exact: whether text matches only as it is spelt. If None, spellings that differ in zeros must not meet.
     """
 
-    codes: dict[str, int]
+    listed: tuple[Listed, ...]
     other: int | None = None
     one_other: bool = False
+    exact: bool | None = None
 
 
 @dataclass(frozen=True)
 class Bins(Categories):
-    """Groups of numbers. A number equal to a cut belongs above it. `groups` gives the group of each interval."""
+    """Groups of numbers. A number equal to a cut belongs above it.
+
+    Attributes:
+        groups: the group of each interval.
+        dated: whether the spec gave the cuts as dates.
+    """
 
     cuts: tuple[float, ...]
     groups: tuple[int, ...]
+    dated: bool = False
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.cuts[0], self.cuts[-1]
 
     def codes_of(self, numbers: Array) -> Array:
         return np.array(self.groups, dtype=float)[np.searchsorted(self.cuts, numbers, side="right")]
