@@ -1,5 +1,7 @@
 import json
+import os
 import shlex
+from types import SimpleNamespace
 
 import pytest
 from study import SPEC_TOML, frame, value
@@ -77,3 +79,20 @@ def test_plan(run):
 def test_errors_are_one_line(run, command, cause):
     code, out, err = run(command)
     assert code != 0 and out == "" and len(err.splitlines()) == 1 and cause in err
+
+
+def test_ranks_share_out_files_and_never_one_twice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "all").mkdir()
+    for name in ("a", "b", "own-0", "own-1", "linked-0", "all/part"):
+        (tmp_path / name).write_text(name)
+    os.link("a", "hard")
+    os.link("linked-0", "linked-1")
+    os.symlink("a", "soft")
+    for rank in (0, 1):
+        group = SimpleNamespace(size=2, rank=rank)
+        assert cli._shard(["a", "b", "own-{rank}"], group) == [f"own-{rank}", "ab"[rank]]
+        assert cli._shard(["elsewhere-{rank}"], group) == [f"elsewhere-{rank}"]
+        for paths in ("a hard", "a soft", "linked-{rank}", "own-{rank} own-1", "all all/part", "{rank}/../a"):
+            with pytest.raises(ValueError, match="twice"):
+                cli._shard(paths.split(), group)

@@ -40,7 +40,8 @@ SAME = {
     ).encode(),
     "dollars": lambda: FRAME.to_csv(index=False, float_format="${:,.2f}".format).encode(),
     "title": lambda: joined(["sep=,", 'Turnout by age, "2026', "", *LINES]),
-    "blank rows": lambda: joined([*LINES[:9], "", "  ", ",,,,,", *LINES[9:], ",,,,,", ""]),
+    "empty lines": lambda: joined([*LINES[:9], "", "  ", *LINES[9:], "", "\x1a"]),
+    "code fence": lambda: joined(["Here it is:", "```csv", *LINES, "```", ""]),
     "spaces and case": lambda: CSV.upper().replace(",", " , ").encode(),
     "quotes": lambda: FRAME.to_csv(index=False, quoting=1).encode(),
     "padded codes": lambda: FRAME.assign(region=FRAME.region.map("{:03}".format)).to_csv(index=False).encode(),
@@ -98,7 +99,9 @@ def test_other_formats(name, write, tmp_path):
     assert value(tmp_path / name) == pytest.approx(EXPECTED.expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["study.parquet", "study.dta", "study.xlsx", "study.csv.gz"])
+@pytest.mark.parametrize(
+    "name", [f"study.{suffix}" for suffix in ("parquet", "dta", "xlsx", "csv.gz", "feather", "sav", "sas7bdat", "xpt")]
+)
 def test_damaged_files(name, tmp_path):
     (tmp_path / name).write_bytes(gzip.compress(CSV.encode())[:900])
     with pytest.raises(ValueError, match=f"{name}: it cannot be read as"):
@@ -128,7 +131,7 @@ def test_frames():
 
 @pytest.mark.parametrize("streamed", [False, True])
 def test_small_blocks_and_repeated_passes(streamed, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchlocal.tables.delimited.BLOCK_BYTES", 40_000)
+    monkeypatch.setattr("torchlocal.tables.readers.delimited.BLOCK_BYTES", 40_000)
     monkeypatch.setattr("torchlocal.tables.source.STREAM_CACHE_BYTES", 0 if streamed else 10**9)
     (path := tmp_path / "study.csv").write_text(CSV, encoding="utf-8")
     assert value(path) == EXPECTED
@@ -154,6 +157,11 @@ REFUSED = {
     "no header": (joined(LINES[1:]), "no header names the columns"),
     "repeated column": (CSV.replace("id,", "age,", 1).encode(), "more than one column 'age'"),
     "totals": (joined([*LINES, "Total,9,9,,,"]), "line 3002: the last row"),
+    "totals above empty cells": (joined([*LINES, "Total,9,9,,,", ",,,,,"]), "line 3002: the last row"),
+    "line after a short empty row": (with_cell("age", "secret").replace(b"\n5,", b"\n,\n5,"), "line 13"),
+    "text after a fence": (joined(["```", *LINES, "```", "Is this secret?"]), "code fence"),
+    "rows after a fence": (joined(["```", *LINES[:9], "```", *LINES[9:]]), "code fence"),
+    "ragged and not UTF-8": (joined(LINES) + b"secret\xe9\n", "line 3002 has 1 fields"),
     "header only": (joined(LINES[:1]), "no rows"),
     "empty": (b"", "empty"),
     "doubtful mark": (
@@ -169,7 +177,7 @@ def test_errors_name_the_place_and_not_the_value(fault, tmp_path):
     (path := tmp_path / "study.csv").write_bytes(content)
     with pytest.raises(ValueError, match=message) as caught:
         value(path)
-    assert "secret" not in str(caught.value) and caught.value.__suppress_context__ == (fault != "header only")
+    assert "secret" not in str(caught.value) and caught.value.__context__ is None
 
 
 @pytest.mark.parametrize(
@@ -200,12 +208,6 @@ def test_every_missing_value_drops_its_row_the_same_way(column, text, tmp_path):
     assert (
         value(path, SPEC | {"file": {"missing": [-99]}}) == pytest.approx(value(dropped), abs=1e-9) != EXPECTED.expected
     )
-
-
-def test_a_file_given_twice_is_refused(tmp_path):
-    FRAME.to_parquet(tmp_path / "a.parquet")
-    with pytest.raises(ValueError, match="twice"):
-        value([tmp_path, tmp_path / "a.parquet"])
 
 
 def test_formulas_without_saved_values_are_refused(tmp_path):

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import timedelta
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, NoReturn
 
 import torch.distributed as dist
@@ -43,7 +44,10 @@ def parser() -> Parser:
 
     release = command(commands, "release", _release, "release coefficients of a data file")
     release.add_argument(
-        "data", nargs="+", help="CSV, TSV, Parquet, Stata or xlsx; under torchrun, {rank} stands for the rank"
+        "data",
+        nargs="+",
+        help="CSV, TSV or JSON Lines (plain, gz, bz2, xz or zip), Parquet, Feather, Stata, SPSS, SAS or xlsx; "
+        "under torchrun, {rank} stands for the rank",
     )
     release.add_argument("--spec", required=True, help="TOML file with the model, ranges and levels")
     release.add_argument("--term", required=True, action="append", help='such as age or "arm[mail]"; may repeat')
@@ -104,7 +108,7 @@ def _describe(error: Exception) -> str:
 def _release(arguments: argparse.Namespace) -> None:
     with _ranks(arguments.timeout) as group:
         table = estimate(
-            _shard(arguments.data, group),
+            group.together(lambda: _shard(arguments.data, group)),
             arguments.spec,
             term=arguments.term,
             epsilon=arguments.epsilon,
@@ -155,10 +159,14 @@ def _shard(paths: list[str], group: Group) -> list[str]:
     """This rank's files. No file goes to two ranks, which would count its people twice."""
     if group.size == 1:
         return paths
+    from torchlocal.tables import repeats  # slow to import
+
     own = [path.replace("{rank}", str(group.rank)) for path in paths if "{rank}" in path]
     shared = [path for path in paths if "{rank}" not in path]
-    if len({os.path.realpath(path) for path in shared}) < len(shared):
-        raise ValueError("a data file is given twice; each row must be read exactly once")
+    everyone = shared + [p.replace("{rank}", str(rank)) for p in paths if "{rank}" in p for rank in range(group.size)]
+    if len({os.path.realpath(path) for path in everyone}) < len(everyone):
+        raise ValueError(f"a data file is given twice; {repeats.ONCE}")
+    repeats.stamps([Path(path) for path in everyone if os.path.exists(path)])  # the rest may be on other machines
     if not own and len(shared) == 1:
         raise ValueError("under torchrun, put {rank} in the data's path, or list several files to be shared out")
     return own + shared[group.rank * len(shared) // group.size : (group.rank + 1) * len(shared) // group.size]

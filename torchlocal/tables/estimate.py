@@ -25,7 +25,8 @@ def estimate(
     """A Release with an interval for one term, or a ReleaseTable for a list of them.
 
     Args:
-        source: a path (CSV, TSV, Parquet, Stata, xlsx), a pandas or Polars frame, or a list of these.
+        source: a path, a pandas or Polars frame, or a list of these that holds each person once. A path is CSV, TSV or
+            JSON Lines (plain, gz, bz2, xz or zip), Parquet or a folder of it, Feather, Stata, SPSS, SAS or xlsx.
         spec: the path of a TOML spec, or a mapping of the same shape.
         term: such as "age" or "arm[mail]".
         epsilon, delta: the total for the call, with one row replaced.
@@ -48,7 +49,7 @@ def estimate(
     problem, targets = call.group.together(lambda: (study.problem(), study.targets(term)))
     if method == "certified" and not problem.loss.bounded:
         raise ValueError("a linear model cannot be certified; use the method one-step, or the model robust")
-    table = call.group.together(lambda: table_source(source, study, progress and call.group.rank == 0))
+    table = table_source(source, study, progress and call.group.rank == 0, call.group)
     rows = call.read(table, problem, targets, study.outcome, study.columns)
     if method == "certified":
         return package(

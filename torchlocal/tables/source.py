@@ -1,34 +1,30 @@
 """Files and data frames as a source of rows, read afresh on each pass."""
 
 import os
-import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from torchlocal.rows import Batch, Source
+from torchlocal.rows import Batch, Group, Source
 from torchlocal.rows.sources import STREAM_CACHE_BYTES
-from torchlocal.tables import readers
-from torchlocal.tables.columns import Levels
+from torchlocal.tables import readers, repeats
 from torchlocal.tables.encoder import Encoder
+from torchlocal.tables.readers.frames import is_frame
+from torchlocal.tables.readers.guard import guarded, quietly
 from torchlocal.tables.spec import Spec
 
 
-def table_source(source: Any, spec: Spec, progress: bool) -> Source:
-    """The rows of a path, a frame, or a list of them. `progress` shows a bar, if standard error is a terminal."""
+def table_source(source: Any, spec: Spec, progress: bool, group: Group | None = None) -> Source:
+    """The rows of a path, a frame, or a list of them. Every rank of `group` makes this call, with its own share.
+
+    `progress` shows a bar, if standard error is a terminal.
+    """
+    group = group or Group()
     tables = list(source) if isinstance(source, (list, tuple)) else [source]
-    for table in tables:
-        if not isinstance(table, (str, os.PathLike)) and not readers.is_frame(table):
-            raise TypeError(
-                f"source must be a path, a pandas or Polars frame, or a list of them, not {type(table).__name__}"
-            )
-    paths = [Path(table) for table in tables if not readers.is_frame(table)]
-    stamps = _stamps(paths)
-    wanted: dict[str, set[str]] = {}
-    for column in (spec.outcome, *spec.columns):
-        wanted.setdefault(column.column, set()).update(column.codes if isinstance(column, Levels) else ())
+    stamps = group.together(lambda: _check(tables, readers.wanted(spec)))
+    repeats.refuse_shared_files(stamps.values(), group)
     total: int | None = None
 
     def batches() -> Iterator[Batch]:
@@ -45,34 +41,33 @@ def table_source(source: Any, spec: Spec, progress: bool) -> Source:
             disable=None if progress else True,
         ) as bar:
             for table in tables:
-                encoder = Encoder(spec)
-                try:
-                    for chunk in readers.read(table, wanted, spec.file):
-                        batch = encoder.encode(chunk)
-                        count += len(batch.y)
-                        bar.update(len(batch.y))
-                        yield batch
-                    encoder.finish()
-                except ValueError as error:
-                    raise ValueError(f"{'the frame' if readers.is_frame(table) else table}: {error}") from None
-        if _stamps(paths) != stamps:
+                where = "the frame: " if is_frame(table) else f"{table}: "
+                for batch in guarded(_encode(table, spec), "its cells cannot be read", where):
+                    count += len(batch.y)
+                    bar.update(len(batch.y))
+                    yield batch
+        if repeats.stamps(_paths(tables)) != stamps:
             raise ValueError("a data file changed while it was being read")
         total = count
 
     return Source(batches, STREAM_CACHE_BYTES)
 
 
-def _stamps(paths: list[Path]) -> dict[Path, tuple[int, int]]:
-    """The size and time of every file. One that is given twice is refused: its people would count twice."""
-    stamps: dict[Path, tuple[int, int]] = {}
-    for path in paths:
-        for file in (f for f in path.rglob("*") if f.is_file()) if path.is_dir() else [path]:
-            status = file.stat()
-            if not stat.S_ISREG(status.st_mode):
-                raise ValueError(
-                    f"{file} is not a regular file; the rows are read several times, so a pipe will not do"
-                )
-            if file.resolve() in stamps:
-                raise ValueError(f"{file} is given twice; each row must be read exactly once")
-            stamps[file.resolve()] = status.st_size, status.st_mtime_ns
-    return stamps
+def _paths(tables: list[Any]) -> list[Path]:
+    return [Path(table) for table in tables if not is_frame(table)]
+
+
+def _check(tables: list[Any], names: Collection[str]) -> dict[Path, repeats.Stamp]:
+    for table in tables:
+        if not isinstance(table, (str, os.PathLike)) and not is_frame(table):
+            raise TypeError(
+                f"source must be a path, a pandas or Polars frame, or a list of them, not {type(table).__name__}"
+            )
+    quietly(lambda: repeats.refuse_shared_memory(list(filter(is_frame, tables)), names), "a frame cannot be read")
+    return repeats.stamps(_paths(tables))
+
+
+def _encode(table: Any, spec: Spec) -> Iterator[Batch]:
+    encoder = Encoder(spec)
+    yield from map(encoder.encode, readers.read(table, spec))
+    encoder.finish()

@@ -1,0 +1,22 @@
+"""The rows that a table is read as, before any statistic is taken."""
+
+import numpy as np
+
+from torchlocal.tables.source import table_source
+from torchlocal.tables.spec import Spec
+
+
+def rows(source, columns, **file):
+    """One row a person: the features, then the outcome `score`. A row that is dropped is all NaN."""
+    spec = {"model": "robust", "outcome": {"column": "score"}, "columns": columns, "file": file}
+    found = []
+    for batch in table_source(source, Spec.load(spec), progress=False).batches():
+        found.append(np.column_stack([batch.x.numpy(), batch.y.numpy()]))
+        if batch.complete is not None:
+            found[-1][~batch.complete.numpy()] = np.nan
+    return np.concatenate(found) if found else np.empty((0, 0))
+
+
+def feature(source, name, entry, **file):
+    """The first feature of one column, with None for a row that is dropped."""
+    return [None if np.isnan(cell) else cell for cell in rows(source, {name: entry}, **file)[:, 0].tolist()]

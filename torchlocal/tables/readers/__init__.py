@@ -1,0 +1,70 @@
+"""The choice of a reader for a file or frame. Each format has a module, whose `read` yields chunks.
+
+No reader infers a type, an encoding or a layout from the rows, since one replaced row could then change how all the
+others read. Those come from the header, the file's own declarations and the spec. Other rows can only cause an error.
+"""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchlocal.tables.chunks import Chunk
+from torchlocal.tables.readers import (
+    delimited,
+    feather,
+    formats,
+    frames,
+    jsonlines,
+    parquet,
+    sas,
+    spss,
+    stata,
+    workbook,
+)
+from torchlocal.tables.readers.formats import Format
+from torchlocal.tables.readers.guard import guarded
+from torchlocal.tables.readers.streams import Text
+from torchlocal.tables.spec import Spec
+
+
+def wanted(spec: Spec) -> list[str]:
+    return list(dict.fromkeys(column.column for column in (spec.outcome, *spec.columns)))
+
+
+def read(source: Any, spec: Spec) -> Iterator[Chunk]:
+    """The columns of a path or frame that the spec names."""
+    if not isinstance(source, (str, os.PathLike)):
+        return guarded(frames.read(source, wanted(spec)), "it cannot be read as columns of numbers, text or dates")
+    path = Path(source)
+    kind = formats.detect(path)
+    problem = f"it cannot be read as {kind.value}; it may be damaged or cut short"
+    return guarded(_read_file(path, kind, spec), problem)
+
+
+def _read_file(path: Path, kind: Format, spec: Spec) -> Iterator[Chunk]:
+    names, options = wanted(spec), spec.file
+    match kind:
+        case Format.PARQUET | Format.FOLDER:
+            yield from parquet.read(path, names)
+        case Format.FEATHER:
+            yield from feather.read(path, names)
+        case Format.STATA:
+            yield from stata.read(path, names, options, (spec.outcome, *spec.columns))
+        case Format.SPSS | Format.SPSS_PORTABLE:
+            yield from spss.read(path, names, options, portable=kind is Format.SPSS_PORTABLE)
+        case Format.SAS | Format.SAS_TRANSPORT:
+            yield from sas.read(path, names, options, transport=kind is Format.SAS_TRANSPORT)
+        case Format.WORKBOOK:
+            yield from workbook.read(path, names, options.sheet)
+        case Format.TEXT:
+            text = Text(path, options.encoding)
+            try:
+                if jsonlines.recognises(text):
+                    yield from jsonlines.read(text, names)
+                else:
+                    yield from delimited.read(text, names, options.delimiter)
+            except UnicodeError:
+                raise ValueError(
+                    "the file is not in the encoding that it or the spec states; set file.encoding"
+                ) from None

@@ -1,0 +1,60 @@
+"""Keeps what libraries say about cells, in warnings and errors, from reaching the user."""
+
+import dis
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+# The filters belong to the process. Two threads that saved and restored them out of step would leave them changed.
+_LOCK = threading.RLock()
+
+
+def quietly(work: Callable[[], T], problem: str, where: str = "") -> T:
+    """`work()`, in silence. This package's errors pass, and a library's become a ValueError that says `problem`."""
+    try:
+        with _silence():
+            return work()
+    except (PermissionError, FileNotFoundError, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        message = str(error) if _is_ours(error) else f"{problem} ({type(error).__name__})"
+    # Within the handler, even `from None` would keep the library's error as this one's `__context__`.
+    raise ValueError(where + message) from None
+
+
+def guarded(items: Iterator[T], problem: str, where: str = "") -> Iterator[T]:
+    """`items`, each made `quietly`. The caller's own warnings, between items, are left alone."""
+    while (item := quietly(lambda: next(items, None), problem, where)) is not None:
+        yield item
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    with _LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        # Arrow prints through this hook when it cannot decode a ragged row for its callback.
+        hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+        try:
+            yield
+        finally:
+            sys.unraisablehook = hook
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether a `raise` of this package made the error. One from `float(cell)` starts in our frame too."""
+    origin = error.__traceback__
+    while origin and origin.tb_next:
+        origin = origin.tb_next
+    return (
+        type(error) is ValueError
+        and origin is not None
+        and origin.tb_frame.f_globals.get("__name__", "").startswith("torchlocal.")
+        and dis.opname[origin.tb_frame.f_code.co_code[origin.tb_lasti]] == "RAISE_VARARGS"
+    )

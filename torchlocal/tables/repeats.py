@@ -1,0 +1,133 @@
+"""Finding rows that are given twice. A person who counts twice has twice the influence that the noise hides.
+
+The checks look at the identity of files and at addresses in memory. Comparing cells would refuse honest twins.
+"""
+
+import hashlib
+import stat
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torchlocal.rows import Group
+from torchlocal.tables.readers import folders, formats, frames
+from torchlocal.tables.readers.parquet import without_values
+
+ONCE = "each row must be read exactly once"
+Stamp = tuple[int, int, int]  # a file's number, size and time of change
+
+
+def stamps(paths: Sequence[Path]) -> dict[Path, Stamp]:
+    """The stamp of every file under `paths`. Two names of one file are refused."""
+    found: dict[Path, Stamp] = {}
+    seen: set[object] = set()
+    for path in paths:
+        try:
+            files = folders.data_files(path) if path.is_dir() else [path]
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        for file in files:
+            name = path if file == path else path / without_values(file.relative_to(path))
+            status = file.stat()
+            if not stat.S_ISREG(status.st_mode):
+                raise ValueError(
+                    f"{name} is not a regular file; the rows are read several times, so a pipe will not do"
+                )
+            if (identity := folders.identity(file)) in seen:
+                raise ValueError(f"{name} is given twice, perhaps through a link or its folder; {ONCE}")
+            seen.add(identity)
+            # One file of a versioned table holds no row twice, but a second may be an old version of the first.
+            if (file == path or file.is_symlink()) and (table := _versioned_table(file)):
+                if table in seen:
+                    raise ValueError(f"{name}: {folders.old_versions(table[1])}")
+                seen.add(table)
+            found[file] = status.st_ino, status.st_size, status.st_mtime_ns
+    return found
+
+
+def refuse_shared_files(own: Collection[Stamp], group: Group) -> None:
+    """Raise on every rank if two have one file. Machines number their devices differently, so stamps are compared."""
+    if group.size == 1:
+        return
+    marks = {int.from_bytes(hashlib.sha256(repr(stamp).encode()).digest()[:6]) for stamp in own if stamp[0]}
+    counts = group.gather(len(marks))
+    everyone = np.zeros(sum(counts) + 1)
+    everyone[sum(counts[: group.rank]) :][: len(marks)] = list(marks)
+    if len(np.unique(group.add(everyone))) < len(everyone):
+        raise ValueError(f"a data file is given twice, to different ranks; {ONCE}")
+
+
+def refuse_shared_memory(tables: Sequence[Any], names: Collection[str]) -> None:
+    """Raise if two frames are one, or keep some of the named columns' cells in the same memory."""
+    if len(tables) < 2:
+        return
+    held = [table for table in tables if hasattr(table, "collect") or len(table)]
+    if len({id(table) for table in held}) < len(held):
+        raise ValueError(f"a frame is given twice; {ONCE}")
+    columns = [frames.columns(table, names) for table in held if _is_in_memory(table, names)]
+    for name in names:
+        blocks = [(*_bounds(block), i, block) for i, found in enumerate(columns) for block in _memory(found[name])]
+        reaching: list[tuple[int, int, np.ndarray]] = []
+        for low, high, i, block in sorted(blocks, key=lambda entry: entry[0]):
+            reaching = [entry for entry in reaching if entry[0] > low]
+            if any(i != j and np.shares_memory(block, other) for _, j, other in reaching):
+                raise ValueError(
+                    f"two frames share the memory of column {name!r}, so some rows are given twice; {ONCE}"
+                )
+            reaching.append((high, i, block))
+
+
+def _versioned_table(file: Path) -> tuple[Path, str] | None:
+    return folders.versioned_table(file) if formats.declared(b"", file.name) is formats.Format.PARQUET else None
+
+
+def _is_in_memory(table: Any, names: Collection[str]) -> bool:
+    """Whether a frame has the columns, and can give them without reading a file."""
+    try:
+        return not (hasattr(table, "explain") and "SCAN" in table.explain()) and bool(frames.columns(table, names))
+    except ValueError:
+        return False  # reading it will name the column
+
+
+def _memory(series: Any) -> Iterator[np.ndarray]:
+    """Arrays that lie where the series keeps its cells, with an element for each row."""
+    if isinstance(series, pd.Series):
+        cells = series.array
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            cells = cells.codes
+        elif isinstance(series.dtype, pd.SparseDtype):
+            cells = cells.sp_values
+        if isinstance(series.dtype, np.dtype) or isinstance(cells, (np.ndarray, pd.arrays.NumpyExtensionArray)):
+            block = np.asarray(cells)
+            # A constant that is broadcast over the rows belongs to none of them.
+            yield from [block] if block.size and block.strides[0] else []
+            return
+        stored = pa.array(cells)
+        parts = stored.chunks if isinstance(stored, pa.ChunkedArray) else [stored]
+    else:
+        # Polars copies text on its way to Arrow, so its address would say nothing.
+        physical = series.to_physical() if str(series.dtype) not in ("Object", "Int128", "UInt128") else None
+        is_fixed = physical is not None and physical.dtype.is_numeric()
+        parts = [part.to_arrow() for part in physical.get_chunks()] if physical is not None and is_fixed else []
+    for part in parts:
+        # Columns of nulls may all point to one block of zeros.
+        if (width := _width(part.type)) and part.null_count < len(part):
+            yield np.frombuffer(part.buffers()[1], np.uint8, len(part) * width, part.offset * width)
+
+
+def _width(kind: pa.DataType) -> int:
+    """The bytes that a row has in an Arrow array's main buffer, which for text is that of the offsets, or else 0."""
+    if kind in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary()):
+        return 4 if kind in (pa.string(), pa.binary()) else 8
+    fixed = pa.types.is_primitive(kind) or pa.types.is_dictionary(kind) or pa.types.is_decimal(kind)
+    return kind.bit_width // 8 if fixed and not pa.types.is_null(kind) else 0
+
+
+def _bounds(block: np.ndarray) -> tuple[int, int]:
+    first = block.__array_interface__["data"][0]
+    last = first + (len(block) - 1) * block.strides[0]
+    return min(first, last), max(first, last) + block.itemsize
