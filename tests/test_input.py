@@ -10,6 +10,7 @@ from torch.utils import data
 
 import baselines
 from torchlocal import Ball, Box, Budget, LogisticLoss, OneHot, Product, RobustLoss, paper
+from torchlocal.rows import as_source
 
 X, Y = logistic_rows(9000)
 TENSORS = torch.tensor(X), torch.tensor(Y)
@@ -29,6 +30,36 @@ class OneShot(data.IterableDataset):
         return self.rows
 
 
+class Batches(data.IterableDataset):
+    def __iter__(self):
+        return zip(*(tensor.split(1000) for tensor in TENSORS), strict=True)
+
+
+class OneBuffer(data.IterableDataset):
+    def __iter__(self):
+        buffer = torch.empty(3, dtype=torch.float64)
+        return ((buffer.copy_(x), y) for x, y in zip(*TENSORS, strict=True))
+
+
+class ScaledByBatch(data.TensorDataset):
+    def __getitems__(self, indices):
+        x, y = self[indices]
+        return list(zip(x / x.abs().max(), y, strict=True))
+
+
+def part(start, end):
+    return data.TensorDataset(*(tensor[start:end] for tensor in TENSORS))
+
+
+def squeezing(items):
+    return [tensor.squeeze() for tensor in data.default_collate(items)]
+
+
+def centring(items):
+    x, y = data.default_collate(items)
+    return x - x.mean(0), y
+
+
 FORMS = {
     "one-shot stream": lambda: (OneShot(),),
     "tensors": lambda: (TENSORS[0].clone().requires_grad_(), TENSORS[1][:, None]),
@@ -39,6 +70,14 @@ FORMS = {
     "dataset": lambda: (DATASET,),
     "subset": lambda: (data.Subset(DATASET, range(len(X))),),
     "shuffled loader": lambda: (data.DataLoader(DATASET, 64, shuffle=True),),
+    "two halves": lambda: (data.ConcatDataset([part(0, 4000), part(4000, None)]),),
+    "random split": lambda: (data.ConcatDataset(data.random_split(DATASET, [0.5, 0.5])),),
+    "rows as lists": lambda: (data.DataLoader(list(zip(X.tolist(), Y.tolist(), strict=True)), 3),),
+    "own collate": lambda: (data.DataLoader(DATASET, 64, collate_fn=squeezing),),
+    "own collate of a stream": lambda: (data.DataLoader(Stream(), 64, collate_fn=squeezing),),
+    "stream of batches": lambda: (data.DataLoader(Batches(), None),),
+    "stream with one buffer": lambda: (OneBuffer(),),
+    "loader with workers": lambda: (data.DataLoader(DATASET, 100, num_workers=1),),
     "stream with workers": lambda: (data.DataLoader(Stream(), 100, num_workers=1),),
 }
 
@@ -57,6 +96,24 @@ def test_rows_are_projected_and_never_changed(make):
     found = make().release(wild, Y, coordinate=0, seed=0)
     assert found.value == pytest.approx(make().release(wild.clip(-1, 1), Y, coordinate=0, seed=0).value, abs=1e-6)
     assert (wild == kept).all()
+
+
+def test_mixing_that_the_first_rows_do_not_show_still_cannot_happen():
+    def scale_if_large(items):
+        x, y = data.default_collate(items)
+        return x / x.abs().max().clamp(min=1), y
+
+    wild = TENSORS[0].clone()
+    wild[100] *= 1e3
+    loader = data.DataLoader(data.TensorDataset(wild, TENSORS[1]), 64, collate_fn=scale_if_large)
+    found = torch.cat([batch.x for batch in as_source(loader, None).batches()])
+    assert (found != TENSORS[0]).any(1).nonzero().tolist() == [[100]]
+
+
+def test_one_rows_type_does_not_round_the_others():
+    rows = [([1, 2], 1), *(([0.1, 2**24 + 1], 0.1) for _ in range(3)), (torch.ones(2), torch.tensor(1))]
+    (batch,) = as_source(data.DataLoader(rows, 5), None).batches()
+    assert batch.x[1].tolist() == [0.1, 2**24 + 1] and batch.y[1].item() == 0.1
 
 
 def changed(array, value):
@@ -85,6 +142,17 @@ BAD_ROWS = [
     ((data.DataLoader(DATASET, sampler=data.WeightedRandomSampler([1.0] * len(X), len(X))),), "repeats or drops"),
     ((data.DataLoader(DATASET, batch_sampler=[[0, 1], [1, 2]]),), "repeats or drops"),
     ((data.Subset(DATASET, [0, 1, 1]),), "repeats rows"),
+    ((DATASET + DATASET,), "overlap"),
+    ((part(0, 5000) + part(4999, None),), "overlap"),
+    ((data.Subset(DATASET, range(10)) + data.Subset(part(9, 20) + part(30, 40), [0, 15]),), "overlap"),
+    ((data.StackDataset(*TENSORS) + part(5, 6),), "overlap"),
+    ((data.DataLoader(list(zip(X, Y, strict=True)) * 2, 64),), "repeats rows"),
+    ((data.ChainDataset([Stream()] * 2),), "one stream twice"),
+    ((data.DataLoader(DATASET, 64, collate_fn=centring),), "mixes rows"),
+    ((data.DataLoader(Stream(), 64, collate_fn=centring),), "mixes rows"),
+    ((ScaledByBatch(*TENSORS),), "mixes rows"),
+    ((data.DataLoader(DATASET, 64, collate_fn=lambda items: data.default_collate(items * 2)),), "one row for one"),
+    ((data.DataLoader(Batches(), None, collate_fn=lambda pair: (pair[0] - pair[0].mean(), pair[1])),), "one row for"),
 ]
 BAD_OPTIONS = [
     ({"coordinate": 3}, "coordinate must"),

@@ -1,16 +1,16 @@
 """Rows of any shape, for models that are not GLMs."""
 
-import torch
 from torch import Tensor
 
 from torchlocal.domains import Domain
+from torchlocal.losses import LARGEST_OUTCOME
 from torchlocal.rows.core import Block, Rows, require_finite
 from torchlocal.rows.group import Group
 from torchlocal.rows.sources import Batch, Source, matrix_width
 
 
 def general_rows(source: Source, domain: Domain | None) -> Rows:
-    """Floats become float64. Whole numbers stay so, since they may be classes or indices."""
+    """Floats become float64, small enough to square. Whole numbers stay so, since they may be classes or indices."""
 
     def check(batch: Batch) -> None:
         require_finite("X", batch.x)
@@ -19,7 +19,9 @@ def general_rows(source: Source, domain: Domain | None) -> Rows:
             domain.sized(matrix_width(batch.x))
 
     def widen(values: Tensor) -> Tensor:
-        return values.to(torch.float64 if values.is_floating_point() else values.dtype, copy=True)
+        if not values.is_floating_point():
+            return values.clone()
+        return values.double().clamp(-LARGEST_OUTCOME, LARGEST_OUTCOME)
 
     def prepare(batch: Batch) -> Block:
         return widen(batch.x) if domain is None else domain.project(batch.x.double()), widen(batch.y)
