@@ -1,12 +1,15 @@
 import multiprocessing
 import os
+import shutil
 import signal
+from functools import partial
 
 import pytest
+from support import ROOT, logistic_rows, one_step, wrap
 
 from torchlocal import BudgetExceeded, Ledger
 from torchlocal.privacy import ledger
-from torchlocal.privacy.budget import Cost
+from torchlocal.privacy.composition import Cost
 
 VERSION_1 = """{"format": "torchlocal-ledger", "version": 1, "epsilon": 3.0, "delta": 1e-06,
 "charges": [{"mu": 0.25, "epsilon": 0.0, "delta": 2e-07, "time": "2026-12-21T12:00:00+00:00"}],
@@ -25,6 +28,16 @@ def test_version_1_opens_whole(tmp_path):
     Ledger(path).charge(Cost(epsilon=0.5))
     assert (Ledger(path).epsilon, Ledger(path).costs) == (3, (Cost(0.25, 0, 2e-7), Cost(epsilon=0.5)))
     assert "2026-12-21T12:00:00" in path.read_text()
+
+
+@pytest.mark.parametrize("name, epsilon, charges", [("gaussian", 3, 2), ("mixed", 4, 3)])
+@pytest.mark.parametrize("make", [one_step, wrap, partial(wrap, analysis="paper")])
+def test_ledgers_of_the_first_release_open_whole_and_take_charges(name, epsilon, charges, make, tmp_path):
+    path = shutil.copy(ROOT / "tests" / "stored" / f"ledger-v1-{name}.json", tmp_path)
+    before = Ledger(path).costs
+    make(epsilon=1).release(*logistic_rows(100), coordinate=0, budget=Ledger(path), seed=0)
+    assert (Ledger(path).epsilon, Ledger(path).delta, len(before)) == (epsilon, 1e-5, charges)
+    assert Ledger(path).costs[:-1] == before
 
 
 def spend(path, granted):

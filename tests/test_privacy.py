@@ -14,8 +14,8 @@ from torch.utils.data import IterableDataset
 from torchlocal import Box, Budget, BudgetExceeded, RobustLoss, SquaredLoss
 from torchlocal.call import Call
 from torchlocal.paper import accounting
-from torchlocal.privacy.budget import Cost
 from torchlocal.privacy.calibration import gaussian_delta, gaussian_epsilon, gaussian_mu
+from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
 
 X, Y = logistic_rows(6000)
@@ -101,7 +101,7 @@ def test_gaussian_costs_compose_tightly():
     with pytest.raises(BudgetExceeded):
         budget.check(Cost(gaussian_mu(1.01 * left, 1e-6)))
     budget.charge(Cost(gaussian_mu(left, 1e-6)))
-    assert budget.remaining == 0 and budget.spent == pytest.approx(2.26) and "5 releases" in repr(budget)
+    assert budget.remaining == 0 and 0.97 * 2.26 < budget.spent <= 2.26 and "5 releases" in repr(budget)
 
 
 @pytest.mark.parametrize("make", [one_step, wrap, lambda **o: wrap(analysis="paper", **o)])

@@ -2,35 +2,21 @@
 
 import math
 import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 from torchlocal import checks
-from torchlocal.privacy.calibration import boundary, gaussian_delta, gaussian_epsilon, gaussian_mu
+from torchlocal.privacy.calibration import boundary, gaussian_epsilon, gaussian_mu
+from torchlocal.privacy.composition import Account, Cost
 
 
 class BudgetExceeded(ValueError):
     """A release would cost more than the budget has left. Nothing was spent."""
 
 
-@dataclass(frozen=True)
-class Cost:
-    """What a release spends: a Gaussian part `mu`, and an `epsilon` and `delta` that add up plainly."""
-
-    mu: float = 0.0
-    epsilon: float = 0.0
-    delta: float = 0.0
-
-    @classmethod
-    def total(cls, costs: Sequence["Cost"]) -> "Cost":
-        mu = math.hypot(*(cost.mu for cost in costs))
-        return cls(mu, math.fsum(cost.epsilon for cost in costs), math.fsum(cost.delta for cost in costs))
-
-
 class Budget:
     """A cap on the total privacy loss of all releases that are given it as `budget=`.
 
-    Gaussian costs compose as μ² = Σμᵢ², which is tight. Other costs add their ε and δ.
+    Gaussian costs compose as μ² = Σμᵢ², which is tight. Other costs add their ε and δ. The first Gaussian cost
+    fixes how δ is split between the two kinds, so each release may be chosen after seeing the earlier ones.
 
     Example:
         >>> Budget(2.0, 1e-6)
@@ -55,27 +41,29 @@ class Budget:
     @property
     def remaining(self) -> float:
         """The largest ε that one more OneStep release at the budget's δ can use. It exceeds `epsilon - spent`."""
-        costs = self.costs
-        if not self._fits([*costs, Cost(gaussian_mu(1e-3 * self.epsilon, self.delta))]):
+        account = Account(self.epsilon, self.delta, self.costs)
+        if not account.admits(Cost(gaussian_mu(1e-3 * self.epsilon, self.delta))):
             return 0.0
-        return boundary(lambda e: self._fits([*costs, Cost(gaussian_mu(e, self.delta))]), precision=1e-9)[0]
+        return boundary(lambda e: account.admits(Cost(gaussian_mu(e, self.delta))), precision=1e-9)[0]
 
     def check(self, cost: Cost) -> None:
         """Raise BudgetExceeded if `cost` does not fit."""
-        if not self._fits([*self.costs, cost]):
-            raise BudgetExceeded(f"this release would overspend {self!r}; lower its epsilon or delta")
+        costs = self.costs
+        account = Account(self.epsilon, self.delta, costs)
+        if account.admits(cost):
+            return
+        remedy = "lower its epsilon or delta"
+        if account.split and (left := account.split.failure - Cost.total(costs).delta) < cost.delta:
+            remedy = (
+                f"it needs delta {cost.delta:.3g} for the chance of a wrong certificate, and {max(left, 0):.3g} is "
+                "left for that. Lower its delta, or use the one-step method"
+            )
+        raise BudgetExceeded(f"this release would overspend {self!r}; {remedy}")
 
     def charge(self, cost: Cost) -> None:
         with self._lock:
             self.check(cost)
             self._costs.append(cost)
-
-    def _fits(self, costs: Sequence[Cost]) -> bool:
-        total = Cost.total(costs)
-        rounding = 1 + 1e-15  # so that three releases of 0.1 fit in 0.3
-        if total.epsilon > self.epsilon * rounding:
-            return False
-        return total.delta + gaussian_delta(total.mu, max(self.epsilon - total.epsilon, 0.0)) <= self.delta * rounding
 
     def __repr__(self) -> str:
         count, left = len(self.costs), _round_down(self.remaining * (1 + 2e-9))

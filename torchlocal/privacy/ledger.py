@@ -12,7 +12,8 @@ from typing import Any
 from filelock import FileLock
 
 from torchlocal import checks
-from torchlocal.privacy.budget import Budget, Cost
+from torchlocal.privacy.budget import Budget
+from torchlocal.privacy.composition import Cost
 
 FORMAT, VERSION = "torchlocal-ledger", 1
 
