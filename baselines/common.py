@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torchlocal import Domain, GLMLoss, losses
+import numpy as np
+
+from torchlocal import Domain, GLMLoss, losses, precision
 from torchlocal.checks import Array
 from torchlocal.design import Design
 from torchlocal.fit import fit
@@ -32,17 +34,29 @@ def read(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool) -> tupl
 def read_bounded(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool) -> tuple[Problem, Rows]:
     if isinstance(loss, GLMLoss) and not loss.bounded:
         raise ValueError(f"this baseline needs a loss with finite constants, which {type(loss).__name__} is not")
-    return read(X, y, loss, domain, intercept)
+    problem, rows = read(X, y, loss, domain, intercept)
+    return _within_float64(problem), rows
 
 
-def ridge_fit(problem: Problem, rows: Rows, l2: float, start: Array | None, tilt: Array | None = None) -> Array:
-    """The raw minimiser with every parameter penalised, plus tilt·θ. It exists whatever the rows are."""
-    design = problem.design
-    ridge = Problem(problem.loss, design, l2, penalise_bias=True)
-    return (
-        design.to_standard.T
-        @ solved(fit(ridge, rows, start, None if tilt is None else design.to_standard @ tilt)).theta
-    )
+def ridge_slack(problem: Problem, n: int, l2: float, centre: float = 0.0) -> float:
+    """A ξ that float64 can reach for any n rows, under a ridge whose centre has the given norm."""
+    radius = problem.design.radius()
+    furthest = radius * (centre + problem.loss.max_slope * radius / l2)
+    return precision.slack(n) * max(furthest / precision.prediction_limit(problem, n), 1.0)
+
+
+def ridge_fit(problem: Problem, rows: Rows, l2: float, start: Array | None, centre: Array | None = None) -> Array:
+    """The raw minimiser with every parameter penalised. It exists, and is found, whatever the rows are."""
+    design = problem.by_column().design
+    ridge = _within_float64(Problem(problem.loss, design, l2, centre, penalise_bias=True))
+    slack = ridge_slack(problem, rows.n, l2, 0.0 if centre is None else float(np.linalg.norm(centre)))
+    return ridge.design.to_standard.T @ solved(fit(ridge, rows, start, slack)).theta
+
+
+def _within_float64(problem: Problem) -> Problem:
+    if found := precision.coordinate_obstacle(problem):
+        raise ValueError(found)
+    return problem
 
 
 def solved(point: Point | None) -> Point:

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from baselines.common import Fit, read_bounded, ridge_fit
+from baselines.common import Fit, read_bounded, ridge_fit, ridge_slack
 from torchlocal import Domain, GLMLoss, checks
-from torchlocal.certified.bounds import Bounds
 from torchlocal.checks import Array
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.noise import NoiseSource
@@ -12,8 +11,8 @@ from torchlocal.problem import Problem
 
 
 def sensitivity(problem: Problem, n: int, l2: float) -> float:
-    """2gr/(nλ), which strong convexity gives."""
-    return 2 * Bounds.of(problem.loss, n).g * problem.design.radius() / (n * l2)
+    """2gr/(nλ), which strong convexity gives, with the solver's slack counted into g."""
+    return 2 * problem.loss.max_slope * (1 + ridge_slack(problem, n, l2)) * problem.design.radius() / (n * l2)
 
 
 def naive_output_perturbation(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from baselines.common import Fit, read_bounded, ridge_fit, solved
-from torchlocal import Domain, GLMLoss, checks
+from torchlocal import Domain, GLMLoss, checks, precision
 from torchlocal.checks import Array
 from torchlocal.fit import fit
 from torchlocal.privacy.calibration import gaussian_mu
@@ -52,9 +52,11 @@ def objective_perturbation(
     epsilon, delta = checks.guarantee(epsilon, delta)
     problem, rows = read_bounded(X, y, loss, domain, intercept)
     l2, mu = calibrate(problem, rows.n, epsilon, delta, setting, share)
+    # A larger penalty is more private still. This one keeps float64's rounding below one row's gradient.
+    l2 = max(l2, precision.HEADROOM * precision.EPSILON * rows.n * loss.max_curvature * problem.design.radius() ** 2)
     noise = NoiseSource(mu, seed=seed)
     tilt = noise.gaussian(np.zeros(problem.design.size), _gradient_sensitivity(problem, rows.n), 1.0)
-    theta = ridge_fit(problem, rows, l2, start, tilt)
+    theta = ridge_fit(problem, rows, l2, start, centre=-tilt / l2)
     return Fit(tuple(theta.tolist()), f"objective ({setting})", epsilon, delta, noise.private)
 
 

@@ -13,6 +13,7 @@ from torch import nn
 
 from scripts.lib import problems
 from torchlocal import Box, LogisticLoss, RobustLoss
+from torchlocal.precision import slack
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.noise import NoiseSource
 
@@ -180,8 +181,16 @@ def test_the_trained_model_does_not_matter():
     for weight in (0.0, 1e20, float("nan")):
         model = nn.Linear(3, 1)
         nn.init.constant_(model.weight, weight)
+        nn.init.constant_(model.bias, weight)
         values.append(wrap(model=model).release(X, Y, coordinate=0, seed=5).value)
     assert np.ptp(values) < 1e-7
+
+
+def test_a_usable_warm_start_matters_only_within_the_solvers_slack():
+    """The solver stops anywhere within its tolerance, which the sensitivity allows for."""
+    values = [wrap(model=nn.Linear(3, 1)).release(X, Y, coordinate=0, seed=5).value for _ in range(30)]
+    sensitivity = 2 * np.abs(np.linalg.inv(HESSIAN)[0]).sum() / len(X)
+    assert np.ptp(values) < slack(len(X)) * sensitivity
 
 
 def test_one_huge_outcome_moves_the_value_no_more_than_a_large_one():

@@ -89,3 +89,9 @@ def test_open_parts_of_a_product_are_sized():
 def test_bad_domains(make, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         make()
+
+
+def test_one_row_outside_does_not_change_how_the_others_round():
+    design = Design(OneHot(3), 3, True)
+    rows = torch.tensor([[0.1, 0.2, 0.7 + 2e-16], [0.5, 0.5, 1e-14], [1.0, 1.0, 1.0]], dtype=torch.float64)
+    assert torch.equal(design.standardise(rows[:2]), design.standardise(rows)[:2])

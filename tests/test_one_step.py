@@ -45,6 +45,11 @@ def test_vector_queries_attain_their_sensitivity_and_no_more(query):
     assert largest_change(query, rows) == pytest.approx(1, abs=1e-12)
 
 
+def test_the_cube_query_attains_its_sensitivity_between_a_corner_and_a_dropped_row():
+    rows = [(torch.tensor(point), kept) for point in itertools.product([0.0, 1.0], repeat=3) for kept in (0.0, 1.0)]
+    assert largest_change(queries.cube_sum(3**0.5, 1), rows) == pytest.approx(1, abs=1e-12)
+
+
 @pytest.mark.parametrize("loss", [LogisticLoss(), RobustLoss(), SquaredLoss(-1e3, 1e3)], ids=repr)
 def test_every_query_of_a_whole_run_respects_its_sensitivity(loss, monkeypatch):
     """Each query is also put to neighbouring rows, in the same public state."""

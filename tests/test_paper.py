@@ -35,7 +35,15 @@ def test_propose_test_release():
         )
 
     assert (run(0).value, run(4).value, run(4).epsilon) == (None, 0.25, 3)
-    assert run(0).delta == pytest.approx(math.e * 1e-6 + 1e-5)
+    assert run(0).delta == pytest.approx(1e-6 + 1e-5)
+
+
+def test_propose_test_release_covers_a_test_that_leaks_and_also_passes_wrongly():
+    """On bad data the test names the data with probability δ₀, and accepts it with another δ₀."""
+    found = paper.propose_test_release(
+        lambda: 1, bool, lambda: 0, test_guarantee=(0.01, 1e-3), release_guarantee=(1.0, 1e-9)
+    )
+    assert found.delta == 2e-3
 
 
 def glm_recursion(n, regularisation=0.0):
@@ -155,6 +163,14 @@ def test_releases_on_the_synthetic_problem(domain):
         and high <= release.certificate.max_eigenvalue < 1.1 * high
     )
     assert private.release_vector(*rows, seed=0).value == pytest.approx(theta, abs=2e-3)
+
+
+def test_the_ratio_test_refuses_where_c1_alone_would_release():
+    private = wrap(1, analysis="paper", epsilon=2)
+    release, bounds = private.release(X, Y, coordinate=0, seed=0), PaperBounds.of(private._problem, len(Y), math.inf)
+    low, high = release.certificate.min_eigenvalue, release.certificate.max_eigenvalue
+    assert bounds.stable(low) and bounds.ratio(low, high) > accounting.stage(2.0, 1e-6, True).max_ratio
+    assert release.method == "refused" and "ratio test" in release.advice
 
 
 @needs_census

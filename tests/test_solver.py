@@ -5,10 +5,10 @@ import pytest
 from support import logistic_rows, reference_fit, rows_of
 
 from torchlocal import Box, LogisticLoss, RobustLoss
-from torchlocal.certified.bounds import MAX_STABILITY
 from torchlocal.certified.mechanism import stability
 from torchlocal.design import Design
-from torchlocal.fit import fit
+from torchlocal.fit import derivatives, fit
+from torchlocal.precision import MAX_STABILITY
 from torchlocal.problem import Problem
 
 
@@ -52,3 +52,14 @@ def test_a_heavy_penalty_holds_the_fit_at_its_centre():
     )
     np.testing.assert_allclose(theta, [1, 2, 3, 4], atol=1e-9)
     assert found == pytest.approx(MAX_STABILITY)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_stable_fits_need_a_small_part_of_the_passes_allowed(seed, monkeypatch):
+    rng, passes = np.random.default_rng(seed), []
+    d = int(rng.choice([2, 6, 12]))
+    X = rng.integers(-1, 2, (3000, d)) * 1.0 if seed % 2 else rng.uniform(-1, 1, (3000, d))
+    y = X @ (rng.normal(size=d) * 10 ** rng.uniform(0, 6.5, d)) + 10 ** rng.uniform(0, 7) + rng.laplace(size=3000)
+    y[:300] = rng.choice([-1e30, 1e30, 0.0], 300)
+    monkeypatch.setattr("torchlocal.fit.derivatives", lambda *a, **k: passes.append(1) or derivatives(*a, **k))
+    assert solve(RobustLoss(), Box(-1, 1), X, y)[1] > 1 and len(passes) <= 150

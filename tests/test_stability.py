@@ -1,14 +1,19 @@
 """Bounds 1 to 5, the paper's bounds and the step counts, against exact refits on worst-case neighbours."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from support import assert_holds_and_is_needed, neighbourhoods
 
-from torchlocal import RobustLoss
+from torchlocal import Box, RobustLoss
 from torchlocal.certified.bounds import Bounds
 from torchlocal.certified.mechanism import stability
+from torchlocal.design import Design
 from torchlocal.paper.bounds import PaperBounds, exponent
 from torchlocal.paper.glm import Spectrum
+from torchlocal.precision import prediction_cap
+from torchlocal.problem import Problem
 
 
 def certifiable():
@@ -84,13 +89,13 @@ def test_computed_points_are_within_the_slack_of_exact_ones():
 
 def test_the_precision_cap_keeps_sensitivity_one():
     bounds = Bounds.of(RobustLoss(), 10**5)
-    limit = next(p for p in np.arange(0, 1e7, 50.0) if bounds.precision_cap(p) < 1e7) - 50
+    cap = partial(prediction_cap, Problem(RobustLoss(), Design(Box(-1, 1), 1, True)), 10**5)
+    limit = next(p for p in np.arange(0, 1e7, 50.0) if cap(p) < 1e7) - 50
     for prediction in limit + np.linspace(0, 80, 81):
         for uncapped in (2.0, 30.0, 1e4):
             shift = bounds.prediction_shift(bounds.leverage(uncapped))
-            here = min(uncapped, bounds.precision_cap(prediction))
-            assert max(min(uncapped - 1, bounds.precision_cap(prediction + shift)), 1) >= here - 1
-    assert bounds.precision_cap(limit + 80) < 1
+            assert max(min(uncapped - 1, cap(prediction + shift)), 1) >= min(uncapped, cap(prediction)) - 1
+    assert cap(limit + 80) < 1
 
 
 def under_c1():

@@ -1,13 +1,15 @@
 """The opening that every release shares: check the budget, check the rows, and only then charge."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from torchlocal import checks
-from torchlocal.privacy.budget import Budget, Cost
+from torchlocal.privacy.budget import Budget
+from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.problem import Problem, Targets
-from torchlocal.results import Release, ReleaseTable
+from torchlocal.results import Certificate, Release, ReleaseTable
 from torchlocal.rows import Group, Rows, Source, regression_rows
 
 
@@ -49,6 +51,11 @@ class Call:
 
     def release(self, term: str, value: Any, method: str, **details: Any) -> Release:
         return Release(term, value, method, self.epsilon, self.delta, private=self._seed is None, **details)
+
+    def decline(self, term: str, obstacle: str) -> Release:
+        """A refusal that public numbers decide, and that is not charged."""
+        advice, nothing = f"{obstacle}. No budget was spent", Certificate(0.0, math.inf, 0.0)
+        return Release(term, None, "refused", 0.0, 0.0, certificate=nothing, advice=advice, private=self._seed is None)
 
 
 def package(targets: Targets, releases: list[Release]) -> Any:

@@ -19,36 +19,61 @@ MAX_VERTICES = 2**22
 
 
 class Design:
+    """Each column is shifted and scaled by itself. A design from `mixed` then combines the columns.
+
+    Attributes:
+        to_standard, to_raw: A and A⁻¹.
+        mix: the matrix that combines the columns, if any.
+        linear, constant: z = linear·(x − origin) + constant, for an origin within the domain.
+    """
+
     def __init__(self, domain: domains.Domain, features: int, intercept: bool) -> None:
         self.features = checks.feature_count(features)
         self.domain = domains.checked(domain).sized(features)
         self.intercept = bool(intercept)
         self.size = features + self.intercept
 
-        mean, covariance = self.domain.moments()
-        self.shift = mean * self.intercept
-        offset = mean - self.shift
-        moment = covariance + np.outer(offset, offset)
-        self.scale = np.sqrt(np.diag(moment))
+        self.origin, self.near = self.domain.recentred()
+        mean, covariance = self.near.moments()
+        self.centred = not (self.origin + mean).any()
+        self.shift = (self.origin + mean) * self.intercept
+        self.scale = np.hypot(np.sqrt(np.diag(covariance)), self.origin - self.shift + mean)
 
-        self.to_standard = np.eye(self.size)  # A
+        self.mix: Array | None = None
+        self.linear = np.eye(self.size, features) / self.scale
+        self.constant = np.r_[(self.origin - self.shift) / self.scale, 1][: self.size]
+        self.to_standard = np.eye(self.size)
         self.to_standard[:features, :features] /= self.scale
         self.to_standard[:features, features:] = -(self.shift / self.scale)[:, None]
-        self.to_raw = np.eye(self.size)  # A⁻¹
+        self.to_raw = np.eye(self.size)
         self.to_raw[:features, :features] *= self.scale
         self.to_raw[:features, features:] = self.shift[:, None]
 
-        self.moment = np.eye(self.size)  # M = E[zzᵀ] over the domain's public distribution
-        self.moment[:features, :features] = moment / np.outer(self.scale, self.scale)
-        self.moment_root = np.linalg.cholesky(self.moment)
-        self._ellipsoid = features + (self.intercept or bool(mean.any()))  # bounds zᵀM⁻¹z
+    def mixed(self, mix: Array, to_standard: Array, to_raw: Array) -> "Design":
+        """This design with `mix`·z for its rows."""
+        other = Design(self.domain, self.features, self.intercept)
+        other.mix, other.linear, other.constant = mix, mix @ self.linear, mix @ self.constant
+        other.to_standard, other.to_raw = to_standard, to_raw
+        return other
+
+    @cached_property
+    def moment_root(self) -> Array:
+        """A triangular root of M. It is found without forming M, which would square its condition number."""
+        mean, covariance = self.near.moments()
+        factor = np.c_[self.linear @ mean + self.constant, self.linear @ np.linalg.cholesky(covariance)]
+        return np.linalg.qr(factor.T).R.T
+
+    @cached_property
+    def moment(self) -> Array:
+        """M = E[zzᵀ] over the domain's public distribution."""
+        return self.moment_root @ self.moment_root.T
 
     def radius(self, p: float = 2) -> float:
         """The largest ℓp norm of a raw row, the intercept's 1 included."""
         return domains.norm(np.array([self.domain.radius(p), self.intercept], dtype=float), p)
 
     def standardise(self, rows: Tensor) -> Tensor:
-        """Float64 standard rows for raw ones, which are first projected into the domain."""
+        """Float64 standard rows, before any `mix`, for raw ones, which are first projected into the domain."""
         # Clamping nearly always suffices, and finding that out is much faster than finishing the projection.
         if self._cuts is not None:
             out, (weights, limits) = self._clamp_and_scale(rows, finish=False), self._cuts
@@ -63,31 +88,31 @@ class Design:
     def _clamp_and_scale(self, rows: Tensor, finish: bool) -> Tensor:
         d = self.features
         out = torch.empty(len(rows), self.size, dtype=torch.float64, device=rows.device)
-        low, high, offset, factor = out.new_tensor(self._row_constants)
+        low, high, shift, factor = out.new_tensor(self._row_constants)
         torch.clamp(rows.double(), low[:d], high[:d], out=out[:, :d])
         out[:, d:] = 0
         if finish:
             self.domain.finish_projection(rows, out[:, :d])
-        return torch.addcmul(offset, out, factor, out=out)
+        return out.sub_(shift).mul_(factor)
 
     @cached_property
     def _cuts(self) -> tuple[Array, Array] | None:
-        """The domain's cuts for standard rows, with room for rounding."""
+        """The domain's cuts for standard rows. A row within them is one that finishing would not move."""
         cuts = self.domain.cuts()
         if cuts is None:
             return None
-        return np.pad(cuts * self.scale, ((0, 0), (0, int(self.intercept)))), 1 + 1e-13 - cuts @ self.shift
+        limits = 1 + domains.CUT_ROOM / 10 - cuts @ self.shift
+        return np.pad(cuts * self.scale, ((0, 0), (0, int(self.intercept)))), limits
 
     @cached_property
     def _row_constants(self) -> Array:
-        features = np.array([*self.domain.bounds(), -self.shift / self.scale, 1 / self.scale])
-        return np.c_[features, [1, 1, 1, 1]][:, : self.size].copy()
+        features = np.array([*self.domain.bounds(), self.shift, 1 / self.scale])
+        return np.c_[features, [1, 1, -1, 1]][:, : self.size].copy()
 
     def prediction_range(self, v: Array) -> tuple[float, float]:
         """The exact least and greatest v·z."""
-        raw = v[: self.features] / self.scale
-        constant = float(v[self.features :].sum() - raw @ self.shift)
-        return constant - self.domain.support(-raw), constant + self.domain.support(raw)
+        raw, constant = v @ self.linear, float(v @ self.constant)
+        return constant - self.near.support(-raw), constant + self.near.support(raw)
 
     def reach(self, v: Array) -> float:
         """D: the exact supremum of |v·z|."""
@@ -122,20 +147,17 @@ class Design:
     def quick_quadratic_bound(self, form: Array) -> float:
         """The better of the bounds from the ball and from the ellipsoid around the domain."""
         ball = self.radius() ** 2 * _top_eigenvalue(self.to_standard.T @ form @ self.to_standard)
-        return min(ball, self._ellipsoid * _top_eigenvalue(self.moment_root.T @ form @ self.moment_root))
+        ellipsoid = self.features + (self.intercept or not self.centred)  # bounds zᵀM⁻¹z
+        return min(ball, ellipsoid * _top_eigenvalue(self.moment_root.T @ form @ self.moment_root))
 
     @cached_property
     def _vertex_halves(self) -> tuple[Array, Array] | None:
-        factors = self.domain.vertex_factors()
+        factors = self.near.vertex_factors()
         if factors is None or math.prod(map(len, factors)) > MAX_VERTICES:
             return None
-        halves = [np.zeros((1, self.size)), np.zeros((1, self.size))]
-        halves[0][:, self.features :] = 1
-        start = 0
+        halves, start = [self.constant[None], np.zeros((1, self.size))], 0
         for factor in factors:
-            columns = slice(start, start := start + factor.shape[1])
-            points = np.zeros((len(factor), self.size))
-            points[:, columns] = (factor - self.shift[columns]) / self.scale[columns]
+            points = factor @ self.linear[:, start : (start := start + factor.shape[1])].T
             halves.sort(key=len)
             halves[0] = (halves[0][:, None] + points).reshape(-1, self.size)
         return halves[0], halves[1]

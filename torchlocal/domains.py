@@ -14,6 +14,7 @@ from torchlocal import checks
 from torchlocal.checks import Array
 
 LARGEST_BOUND = 1e50
+CUT_ROOM = 1e-11  # a row this near a cut is left as it is, so that rounding does not decide whether it moves
 
 
 class Domain(ABC):
@@ -69,6 +70,10 @@ class Domain(ABC):
     def finish_projection(self, x: Tensor, clamped: Tensor) -> None:  # noqa: B027
         """Move `clamped`, which is `x` clamped to the bounds, into the domain, in place."""
 
+    def recentred(self) -> tuple[Array, "Domain"]:
+        """(a point, this domain less that point), so that arithmetic on a distant domain does not cancel."""
+        return np.zeros(self.columns), self
+
     def cuts(self) -> Array | None:
         """Rows a such that the domain is its `bounds` with each a·x ≤ 1. None for a curved domain."""
         return np.zeros((0, self.columns))
@@ -119,6 +124,13 @@ class Box(Domain):
 
     def bounds(self) -> tuple[Array, Array]:
         return self.low + np.zeros(self.columns), self.high + np.zeros(self.columns)
+
+    def recentred(self) -> tuple[Array, Domain]:
+        low, high = self.bounds()
+        middle = (low + high) / 2
+        moved = copy.copy(self)
+        moved.low, moved.high = low - middle, high - middle
+        return middle, moved
 
     def moments(self) -> tuple[Array, Array]:
         low, high = self.bounds()
@@ -193,7 +205,8 @@ class OneHot(Domain):
         self.width = checks.whole_number("width", width, least=1)
 
     def finish_projection(self, x: Tensor, clamped: Tensor) -> None:
-        clamped /= clamped.sum(-1, keepdim=True).clamp(min=1)
+        total = clamped.sum(-1, keepdim=True)
+        clamped /= torch.where(total > 1 + CUT_ROOM, total, 1)
 
     def cuts(self) -> Array:
         return np.ones((int(self.columns > 1), self.columns))
@@ -255,6 +268,10 @@ class Product(Domain):
     def finish_projection(self, x: Tensor, clamped: Tensor) -> None:
         for part, columns in self._slices():
             part.finish_projection(x[..., columns], clamped[..., columns])
+
+    def recentred(self) -> tuple[Array, Domain]:
+        points, parts = zip(*(part.recentred() for part in self.parts), strict=True)
+        return np.concatenate(points), Product(*parts)
 
     def cuts(self) -> Array | None:
         each = [part.cuts() for part in self.parts]

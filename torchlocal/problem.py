@@ -9,6 +9,7 @@ import torch
 
 from torchlocal import checks
 from torchlocal.checks import Array
+from torchlocal.conditioning import conditioned
 from torchlocal.design import Design
 from torchlocal.losses import GLMLoss
 
@@ -16,22 +17,41 @@ Coordinate = int | str | Sequence[int | str]
 
 
 class Problem:
-    """Minimise mean loss + (l2/2)·‖θ − centre‖². `penalty` (its Hessian) and `centre` are in standard coordinates."""
+    """Minimise mean loss + (l2/2)·‖θ − centre‖².
+
+    `penalty` (its Hessian) and `centre` are in the standard coordinates of `design`. Those are the given design's
+    if `by_column`, and otherwise ones that suit the solver.
+    """
 
     def __init__(
-        self, loss: GLMLoss, design: Design, l2: float = 0.0, centre: Any = None, penalise_bias: bool = False
+        self,
+        loss: GLMLoss,
+        design: Design,
+        l2: float = 0.0,
+        centre: Any = None,
+        penalise_bias: bool = False,
+        by_column: bool = False,
     ) -> None:
-        self.loss, self.design = loss, design
+        self.loss, self._given = loss, (design, l2, centre, penalise_bias)
         self.weights = np.full(design.size, checks.positive("l2", l2, or_zero=True))
         self.weights[design.features :] *= bool(penalise_bias)
-        self.penalty = (design.to_standard * self.weights) @ design.to_standard.T
         raw = np.zeros(design.size) if centre is None else checks.finite_array("centre", centre)
         raw = np.full(design.size, raw) if raw.ndim == 0 else _pad_bias("centre", raw.reshape(1, -1), design)[0]
-        self.centre = design.to_raw.T @ raw
+        with np.errstate(all="ignore"):
+            if by_column:
+                self.design, self.penalty = design, (design.to_standard * self.weights) @ design.to_standard.T
+            else:
+                self.design, diagonal = conditioned(design, self.weights)
+                self.penalty = np.diag(diagonal)
+            # A centre means nothing where there is no penalty, and a distant one would cost the solver its precision.
+            self.centre = np.where(self.weights > 0, self.design.to_raw.T @ raw, 0.0)
+
+    def by_column(self) -> "Problem":
+        return Problem(self.loss, *self._given, by_column=True)
 
     def describe(self) -> str:
         """Text that differs between different problems, by which ranks confirm that they solve the same one."""
-        return repr((self.loss, self.design.domain, self.weights.tolist(), self.centre.round(9).tolist()))
+        return repr((self.loss, self.design.domain, self.weights.tolist(), self.by_column().centre.round(9).tolist()))
 
 
 @dataclass(frozen=True, repr=False)

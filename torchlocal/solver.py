@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,44 +12,70 @@ from torchlocal.design import invert
 
 Derivatives = Callable[[Array], tuple[Array, Array]]
 
-MAX_STEPS = 2000
-WARM_STEPS = 12
 MAX_TRIALS = 100
 
 
 @dataclass(frozen=True, repr=False)
 class Point:
-    """A parameter with the objective's derivatives there. It is not private."""
+    """A parameter with the objective's derivatives there. It is not private.
 
-    theta: Array
+    Noise is added to `offset`: adding a public `centre` first could round it by more than its sensitivity.
+    """
+
+    offset: Array
     gradient: Array
     hessian: Array
+    centre: Array | float = 0.0
+
+    @property
+    def theta(self) -> Array:
+        return self.centre + self.offset
 
 
-def minimise(
-    derivatives: Derivatives,
-    warm: Array | None,
-    metric: Array,
-    tolerance: float,
-    min_damping: float,
-    guide: Derivatives | None = None,
-) -> Point | None:
-    """A point whose gradient is at most `tolerance` in the norm of `metric`⁻¹, or None if none was found.
+class _OutOfPasses(Exception):
+    pass
 
-    A warm start gets a few steps. If they do not suffice the search starts again from 0, so no start can make it
-    fail. `min_damping`·`metric` is always added to the Hessian, which keeps steps finite when that is singular.
-    `guide`, a cheap approximation of the derivatives, corrects the warm steps for the change in curvature.
+
+@dataclass(frozen=True)
+class Newton:
     """
-    inverse_metric = np.linalg.inv(metric)
+    Attributes:
+        metric: gradients are measured in the norm of its inverse.
+        aim: the tolerance for the gradient. `enough` is accepted instead once steps no longer help.
+        min_damping: this times `metric` is always added to the Hessian, which keeps steps finite when that is singular.
+    """
 
-    def evaluate(theta: Array) -> Point:
-        return Point(theta, *derivatives(theta))
+    metric: Array
+    aim: float
+    enough: float
+    min_damping: float
 
-    def descend(start: Array, steps: int, guide: Derivatives | None = None) -> Point | None:
-        point, damping = evaluate(start), min_damping
-        for _ in range(steps):
-            size = point.gradient @ inverse_metric @ point.gradient
-            if size <= tolerance**2:
+    def minimise(
+        self, derivatives: Derivatives, start: Array | None, passes: int, guide: Derivatives | None = None
+    ) -> Point | None:
+        """A point within the tolerance, or None if `passes` evaluations found none, or there is no usable `start`.
+
+        `guide`, a cheap approximation of the derivatives, corrects the steps for the change in curvature.
+        """
+        left = iter(range(passes))
+
+        def evaluate(theta: Array) -> Point:
+            if next(left, None) is None:
+                raise _OutOfPasses
+            return Point(theta, *derivatives(theta))
+
+        # A floating-point warning would depend on the rows.
+        with np.errstate(all="ignore"), suppress(_OutOfPasses):
+            if start is not None and np.abs(start).max() < 1e100:
+                return self._descend(evaluate, start, guide)
+        return None
+
+    def _descend(self, evaluate: Callable[[Array], Point], start: Array, guide: Derivatives | None) -> Point | None:
+        metric, inverse_metric = self.metric, np.linalg.inv(self.metric)
+        point, damping, before = evaluate(start), self.min_damping, math.inf
+        while True:
+            size = float(point.gradient @ inverse_metric @ point.gradient)
+            if size <= self.aim**2 or before / 2 < size <= self.enough**2:
                 return point
             if not math.isfinite(size + point.hessian.sum()):
                 return None
@@ -58,23 +85,17 @@ def minimise(
                     return None
             step = -inverse @ point.gradient
             if guide is not None:
-                gradient, hessian = guide(point.theta)
-                bend = guide(point.theta + step)[0] - gradient - hessian @ step
+                gradient, hessian = guide(point.offset)
+                bend = guide(point.offset + step)[0] - gradient - hessian @ step
                 if bend @ inverse @ bend < -0.01 * (step @ point.gradient):
                     step -= inverse @ bend
             found = _search(evaluate, point, step)
-            if found is None:
-                return None
+            if found is None or (found[1].offset == point.offset).all():
+                return point if size <= self.enough**2 else None
             # After a step that had to be cut short, damp the next by the curvature that this one assumed or met.
             assumed = float(-(step @ point.gradient) / (step @ metric @ step))
-            length, point = found
-            damping = max(min_damping, damping / 10 if length >= 0.5 else 0.1 * assumed / length)
-        return None
-
-    with np.errstate(all="ignore"):  # a warning would depend on the rows
-        if warm is not None and np.abs(warm).max() < 1e12 and (point := descend(warm, WARM_STEPS, guide)):
-            return point
-        return descend(np.zeros(len(metric)), MAX_STEPS)
+            (length, point), before = found, size
+            damping = max(self.min_damping, damping / 10 if length >= 0.5 else 0.1 * assumed / length)
 
 
 def _search(evaluate: Callable[[Array], Point], start: Point, step: Array) -> tuple[float, Point] | None:
@@ -83,7 +104,7 @@ def _search(evaluate: Callable[[Array], Point], start: Point, step: Array) -> tu
     low, high, length, growth = 0.0, math.inf, 1.0, 2.0
     best = None
     for _ in range(MAX_TRIALS):
-        point = evaluate(start.theta + length * step)
+        point = evaluate(start.offset + length * step)
         remaining = point.gradient @ step / first
         # Short of the line's minimum, convexity guarantees descent. Just past it, descent follows if the
         # curvature there accounts for the slope, so that the minimum is close behind.

@@ -1,14 +1,10 @@
 """How far one replaced row can move a fit. Pure functions of public numbers, proved in docs/certified.md."""
 
 import math
-import sys
 from dataclasses import dataclass
 
-from torchlocal.fit import slack
 from torchlocal.losses import GLMLoss
-
-# Beyond this, the rounding of N and of log D would no longer be small beside their sensitivities.
-MAX_STABILITY = 1e8
+from torchlocal.precision import slack
 
 
 @dataclass(frozen=True)
@@ -32,11 +28,6 @@ class Bounds:
     def leverage(self, stability: float) -> float:
         """The L whose N is `stability`."""
         return self.stability(stability) if stability > 0 else math.inf
-
-    def precision_cap(self, largest_prediction: float, softness: float = 1.0) -> float:
-        """A cap on N that falls to 0 before predictions outgrow float64. Its logarithm moves by at most τ/softness."""
-        limit = slack(self.n) * min(self.c * self.g / self.b, 4) / (80 * self.n * sys.float_info.epsilon)
-        return math.exp(min((limit - self.c * largest_prediction) / softness, math.log(MAX_STABILITY)))
 
     def prediction_shift(self, leverage: float) -> float:
         """τ ≥ c·|x·Δ| on the domain (bound 1)."""

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from torchlocal.certified.bounds import Bounds
 from torchlocal.checks import Array
 from torchlocal.design import invert
+from torchlocal.precision import prediction_cap
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.problem import Problem
 from torchlocal.results import Certificate
@@ -59,8 +60,10 @@ class CertifiedFit:
         if problem.weights.min() == 0:
             return 0.0
         leverage = _leverage(problem, problem.penalty, self._whole)
+        if math.isinf(leverage):
+            return 0.0
         furthest = problem.design.reach(problem.centre) + self._bounds.g * leverage
-        return min(self._bounds.stability(leverage), self._bounds.precision_cap(furthest))
+        return min(self._bounds.stability(leverage), prediction_cap(problem, self._bounds.n, furthest))
 
     def plan(self, share: float) -> ScalePlan:
         """The split of `share` between steps 2 and 3 that minimises the expected noise."""
@@ -90,17 +93,18 @@ class CertifiedFit:
             sensitivity, scale_share
         )
         shift = math.exp(log_reach) * self._bounds.modulus(leverage)
-        value = noise.gaussian(u @ self._theta(), shift, share - scale_share)
+        value = noise.gaussian(u @ self._offset(), shift, share - scale_share) + u @ self._problem.centre
         return float(value), noise.std(shift, share - scale_share)
 
     def release_vector(self, share: float) -> tuple[Array, float]:
         """(the raw θ with noise, the noise's standard deviation). Needs a finite leverage."""
         design = self._problem.design
         shift = self._bounds.vector_shift(self.certificate.leverage, design.radius())
-        return self._noise.gaussian(design.to_standard.T @ self._theta(), shift, share), self._noise.std(shift, share)
+        offset = self._noise.gaussian(design.to_standard.T @ self._offset(), shift, share)
+        return offset + design.to_standard.T @ self._problem.centre, self._noise.std(shift, share)
 
-    def _theta(self) -> Array:
-        return self._point.theta if self._point else self._problem.centre
+    def _offset(self) -> Array:
+        return self._point.offset if self._point else np.zeros(self._problem.design.size)
 
 
 def stability(problem: Problem, n: int, point: Point | None, whole: bool) -> float:
@@ -108,7 +112,7 @@ def stability(problem: Problem, n: int, point: Point | None, whole: bool) -> flo
     if point is None:
         return 0.0
     bounds = Bounds.of(problem.loss, n)
-    cap = bounds.precision_cap(problem.design.reach(point.theta))
+    cap = prediction_cap(problem, n, problem.design.reach(point.theta))
     return min(bounds.stability(_leverage(problem, point.hessian, whole)), cap)
 
 

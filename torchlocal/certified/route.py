@@ -7,8 +7,9 @@ from torchlocal.certified.mechanism import CertifiedFit
 from torchlocal.checks import Array
 from torchlocal.fit import fit
 from torchlocal.onestep import route as onestep
-from torchlocal.privacy.budget import Cost
+from torchlocal.precision import obstacle
 from torchlocal.privacy.calibration import gaussian_mu
+from torchlocal.privacy.composition import Cost
 from torchlocal.problem import Problem, Targets
 from torchlocal.results import Release
 from torchlocal.rows import Rows
@@ -25,6 +26,10 @@ def cost(epsilon: float, delta: float) -> Cost:
 def release_directions(
     call: Call, problem: Problem, rows: Rows, start: Array | None, targets: Targets, fallback: bool, interval: bool
 ) -> list[Release]:
+    if found := obstacle(problem, rows.n):
+        if fallback:
+            return onestep.releases(call, problem, rows, call.charge(), targets)
+        return [call.decline(name, found) for name in targets.names]
     noise, count = call.charge(), len(targets.names)
     certified = CertifiedFit(problem, rows.n, fit(problem, rows, start), noise, call.cost.delta, count)
     certificate, left = certified.certificate, noise.left
@@ -40,14 +45,14 @@ def release_directions(
 
     directions, lengths = targets.standard(problem.design)
     values = [certified.release_direction(u, share) for u in directions]
-    spreads = onestep.estimates(problem, rows, noise, directions) if interval else [None] * count
+    spreads = onestep.estimates(problem, rows, noise, targets) if interval else [None] * count
     return [
         call.release(
             name,
             length * value,
             "certified",
             noise_std=length * std,
-            std_error=spread and length * math.hypot(std, spread.sampling_std),
+            std_error=spread and math.hypot(length * std, spread.sampling_std),
             warning=spread and spread.warning and "the standard error rests on a pilot fit that may not have converged",
             certificate=certificate,
         )
@@ -56,13 +61,14 @@ def release_directions(
 
 
 def release_vector(call: Call, problem: Problem, rows: Rows, start: Array, fallback: bool) -> Release:
+    if found := obstacle(problem, rows.n):
+        return onestep.vector_release(call, problem, rows, call.charge()) if fallback else call.decline("all", found)
     noise = call.charge()
     certified = CertifiedFit(problem, rows.n, fit(problem, rows, start), noise, call.cost.delta, 0)
     certificate = certified.certificate
     # Below this, half or more of the certified eigenvalue has typically gone to the certificate's own margin.
     if fallback and certificate.stability < certified.margin:
-        theta, warning = onestep.whole_vector(problem, rows, noise)
-        return call.release("all", tuple(theta.tolist()), "one-step", certificate=certificate, warning=warning)
+        return onestep.vector_release(call, problem, rows, noise, certificate)
     if math.isinf(certificate.leverage):
         return call.release("all", None, "refused", certificate=certificate, advice=certified.advice(noise.left))
     theta, std = certified.release_vector(noise.left)

@@ -36,12 +36,12 @@ def propose_test_release(
     """Run `release` only if `accept(test())`.
 
     `test` must be (ε₀, δ₀)-DP, and be accepted with probability at most δ₀ on any data where `release` is not
-    (ε, δ)-DP. The pair is then (ε₀ + ε, e^ε₀·δ₀ + δ)-DP.
+    (ε, δ)-close to its run on every neighbour. The pair is then (ε₀ + ε, δ₀ + max(δ₀, δ))-DP.
     """
     test_epsilon, test_delta = checks.guarantee(*test_guarantee)
     epsilon, delta = checks.guarantee(*release_guarantee)
     outcome = test()
-    total_delta = min(math.exp(min(test_epsilon + math.log(test_delta), 0)) + delta, 1.0)
+    total_delta = min(test_delta + max(test_delta, delta), 1.0)
     return TestedRelease(outcome, release() if accept(outcome) else None, test_epsilon + epsilon, total_delta)
 
 

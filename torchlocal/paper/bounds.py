@@ -10,6 +10,7 @@ from torchlocal.checks import Array
 from torchlocal.design import Design
 from torchlocal.domains import Ball, Box, norm
 from torchlocal.paper.ladder import Recursion
+from torchlocal.precision import slack
 from torchlocal.problem import Problem
 
 ALPHA = 1.234  # eᵗ − 1 ≤ α·t up to α·t = 1/2
@@ -47,8 +48,8 @@ class PaperBounds:
 
     @property
     def swap(self) -> float:
-        """G₁/n."""
-        return self.base.b * self.r**2 / self.base.n
+        """G₁/n, with slack for the rounding of eigenvalues."""
+        return self.base.b * (1 + slack(self.base.n)) * self.r**2 / self.base.n
 
     @property
     def ceiling(self) -> float:

@@ -11,6 +11,7 @@ from torchlocal.design import invert
 from torchlocal.domains import Domain
 from torchlocal.fit import fit
 from torchlocal.losses import GLMLoss
+from torchlocal.precision import obstacle
 from torchlocal.problem import Problem, Targets
 from torchlocal.rows import Group, as_source, regression_rows
 from torchlocal.solver import Point
@@ -42,6 +43,8 @@ def non_private_sensitivity(
             raise ValueError("give one coordinate or direction")
         u = directions[0]
     rows = regression_rows(as_source(X, y), problem, Group())
+    if found := obstacle(problem, rows.n):
+        raise ValueError(found)
     return non_private_sensitivity_at(problem, rows.n, fit(problem, rows, linear.parameters(model)), u)
 
 

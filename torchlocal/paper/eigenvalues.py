@@ -14,7 +14,9 @@ from torchlocal.losses import GLMLoss
 from torchlocal.paper import ladder
 from torchlocal.paper.bounds import PaperBounds
 from torchlocal.paper.glm import Spectrum
-from torchlocal.privacy.budget import Budget, Cost
+from torchlocal.precision import obstacle
+from torchlocal.privacy.budget import Budget
+from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.problem import Problem
 from torchlocal.rows import as_source
@@ -86,8 +88,12 @@ def private_eigenvalues(
     problem = linear.problem(model, loss, domain, l2, centre, penalise_bias)
     noise, bounds, point = _open(model, problem, X, y, Cost(epsilon=epsilon, delta=delta), budget, seed)
     spectrum = Spectrum(problem, bounds, point)
-    lower = spectrum.certify_min(noise, epsilon / 2, delta / 2)[0]
-    upper = spectrum.certify_max(noise, lower, epsilon / 2, delta / 2) if bounds.stable(lower) else bounds.ceiling
+    lower, steps = spectrum.certify_min(noise, epsilon / 2, delta / 2)
+    upper = (
+        bounds.ceiling
+        if spectrum.objection(lower, steps)
+        else spectrum.certify_max(noise, lower, epsilon / 2, delta / 2)
+    )
     return EigenvalueBounds(lower + bounds.regularisation, upper + bounds.regularisation, epsilon, delta, noise.private)
 
 
@@ -96,4 +102,6 @@ def _open(
 ) -> tuple[NoiseSource, PaperBounds, Point | None]:
     call = Call(cost.epsilon, cost.delta, cost, budget, seed, distributed=False)
     rows = call.read(as_source(X, y), problem)
+    if found := obstacle(problem, rows.n):
+        raise ValueError(found)
     return call.charge(0.0, cost.epsilon), PaperBounds.of(problem, rows.n), fit(problem, rows, linear.parameters(model))

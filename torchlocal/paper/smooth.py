@@ -11,17 +11,23 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, hessian, vmap
 
-from torchlocal import checks, domains
+from torchlocal import checks, domains, precision
 from torchlocal.call import Call
 from torchlocal.checks import Array
-from torchlocal.fit import slack
+from torchlocal.fit import QUICK_PASSES
 from torchlocal.paper import accounting, ladder
-from torchlocal.privacy.budget import Budget, Cost
+from torchlocal.privacy.budget import Budget
+from torchlocal.privacy.composition import Cost
 from torchlocal.results import Certificate, Release
 from torchlocal.rows import Rows, as_source, general_rows
-from torchlocal.solver import Point, minimise
+from torchlocal.solver import Newton, Point
 
 ADVICE = "the certified smallest eigenvalue fails condition (C2). Use more rows, a larger epsilon or an l2 penalty"
+IMPRECISE = (
+    "nothing certifies that the parameters are small enough for float64. Use a larger l2, or rescale the outcome"
+)
+SOLVER_SHARE = 0.1  # of the slack
+MAX_PASSES = 5000
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,18 @@ class SmoothBounds:
     def drop(self, eigenvalue: float) -> float:
         """A bound on how far λmin can fall. It does not grow with λ."""
         return self.g2 * self.parameter_change(eigenvalue) + self.g1 / self.n if self.stable(eigenvalue) else math.inf
+
+    @property
+    def largest_norm(self) -> float:
+        """The largest ‖θ‖ at which float64 can bring the gradient within the solver's tolerance."""
+        return precision.largest_size(SOLVER_SHARE * self.g0, self.g1, self.n)
+
+    def count(self, point: Point | None) -> int:
+        """The steps from λmin to λreg, capped for a fit that nears float64's limit. It has sensitivity 1."""
+        if point is None or precision.hides_rows(self.regularisation, self.g1, self.n):
+            return 0
+        cap = precision.cap(float(np.linalg.norm(point.theta)), self.largest_norm, 6 * self.g0 / self.g1)
+        return int(min(ladder.Ladder(self.recursion()).count(float(np.linalg.eigvalsh(point.hessian)[0])), cap))
 
     def recursion(self) -> ladder.Recursion:
         floor = self.regularisation
@@ -90,9 +108,9 @@ class SmoothOutputPerturbation:
         self._l2 = checks.positive("l2", l2, or_zero=True)
 
     def bounds(self, n: int) -> SmoothBounds:
-        """The public bounds, with the computed minimiser's remaining gradient counted into G₀."""
-        g0, g1, g2 = self._constants
-        return SmoothBounds(g0 * (1 + slack(n)), g1, g2, n, self._l2)
+        """The public bounds, with slack in G₀ for the computed minimiser's gradient, and in G₁ for rounding."""
+        (g0, g1, g2), room = self._constants, 1 + precision.slack(n)
+        return SmoothBounds(g0 * room, g1 * room, g2, n, self._l2)
 
     def release_vector(
         self, X: Any, y: Any = None, *, budget: Budget | None = None, seed: int | None = None
@@ -105,11 +123,13 @@ class SmoothOutputPerturbation:
         each = accounting.stage(self.epsilon, self.delta, False)
         noise = call.charge(1 / each.sigma, each.epsilon)
 
-        exact = float(np.linalg.eigvalsh(point.hessian)[0]) if point else self._l2
-        smallest, steps = ladder.lower_bound(noise, exact, bounds.recursion(), each.epsilon, each.delta)
+        steps = ladder.safe_steps(noise, bounds.count(point), each.epsilon, each.delta)
+        smallest = min(ladder.Ladder(bounds.recursion()).rung(steps), bounds.recursion().ceiling)
         certificate = Certificate(smallest, math.inf, float(steps))
         if not bounds.stable(smallest):
             return call.release("all", None, "refused", certificate=certificate, advice=ADVICE)
+        if steps == 0 and bounds.g0 / self._l2 > bounds.largest_norm:  # (C2) rests on the penalty alone
+            return call.release("all", None, "refused", certificate=certificate, advice=IMPRECISE)
         shift = bounds.parameter_change(smallest)
         theta = noise.gaussian(point.theta if point else np.zeros(self._size), shift, 1.0)
         return call.release(
@@ -161,4 +181,11 @@ class SmoothOutputPerturbation:
 
         warm = np.concatenate([p.detach().cpu().double().numpy().ravel() for p in self.model.parameters()])
         g0, g1, _ = self._constants
-        return minimise(derivatives, warm, identity, 0.1 * slack(rows.n) * g0 / rows.n, 1e-6 * g1 / rows.n)
+        with np.errstate(all="ignore"):  # a warning would depend on the rows
+            if not all(np.isfinite(part).all() for part in derivatives(np.zeros(self._size))):
+                raise ValueError("the loss's derivatives are not finite on some row, so G0 and G1 cannot hold")
+        tolerance = SOLVER_SHARE * precision.slack(rows.n) * g0 / rows.n
+        newton = Newton(identity, tolerance, tolerance, 1e-6 * g1 / rows.n)
+        return newton.minimise(derivatives, warm, QUICK_PASSES) or newton.minimise(
+            derivatives, np.zeros(self._size), MAX_PASSES
+        )

@@ -73,14 +73,11 @@ def plan(
 
     planned = []
     for targets in [study.targets(name) for name in study.terms[:-1]] if term is None else [study.targets(term)]:
-        directions, lengths = targets.standard(problem.design)
         # Fewer rows at a larger μ have the same privacy noise, and a sampling error that scales by √n.
-        runs = [
-            onestep.estimates(problem, rows, NoiseSource(mu * n / size, seed=run), directions) for run in range(RUNS)
-        ]
-        for name, length, found in zip(targets.names, lengths.tolist(), zip(*runs, strict=True), strict=True):
-            privacy = length * statistics.median(math.hypot(e.noise_std, e.pilot_std) for e in found)
-            sampling = length * statistics.median(e.sampling_std for e in found) * math.sqrt(size / n)
+        runs = [onestep.estimates(problem, rows, NoiseSource(mu * n / size, seed=run), targets) for run in range(RUNS)]
+        for name, found in zip(targets.names, zip(*runs, strict=True), strict=True):
+            privacy = statistics.median(math.hypot(e.noise_std, e.pilot_std) for e in found)
+            sampling = statistics.median(e.sampling_std for e in found) * math.sqrt(size / n)
             planned.append(
                 PlannedTerm(
                     name, sampling, math.hypot(privacy, sampling), 2 * sum(bool(e.warning) for e in found) > RUNS
