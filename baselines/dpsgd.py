@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch import nn
 
 from baselines.common import Fit, read
 from torchlocal import Domain, GLMLoss, checks
 from torchlocal.privacy.calibration import gaussian_mu
+from torchlocal.privacy.noise import NoiseSource
 
 GRID: Mapping[str, Sequence[float]] = {
     "step": (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0),
@@ -71,23 +71,15 @@ def noise_multiplier(epsilon: float, delta: float, batches: int, epochs: int) ->
     raise ValueError(f"no noise multiplier reaches epsilon={epsilon:g} at delta={delta:g}")
 
 
-class _Batches(Dataset):
-    """Gathers a batch in one indexing step, where a TensorDataset would build it row by row."""
-
-    def __init__(self, x: Tensor, y: Tensor) -> None:
-        self.x, self.y = x, y
-
-    def __len__(self) -> int:
-        return len(self.y)
-
-    def __getitem__(self, index: Any) -> tuple[Tensor, Tensor]:
-        return self.x[index], self.y[index]
-
-    def __getitems__(self, indices: list[int]) -> tuple[Tensor, Tensor]:
-        if len(indices) == len(self):
-            return self.x, self.y
-        index = torch.from_numpy(np.fromiter(indices, np.int64, len(indices))).to(self.x.device)
-        return self.x.index_select(0, index), self.y.index_select(0, index)
+def poisson_sample(n: int, rate: float, random_bytes: Callable[[int], bytes]) -> np.ndarray:
+    """Each of n indices with probability `rate` < 1. Drawing the gaps between them needs the fewest bytes."""
+    chosen, last = [], -1.0
+    while last < n:
+        uniform = (np.frombuffer(random_bytes(8 * int(n * rate / 4 + 16)), np.uint64) + 1.0) / 2.0**64
+        chosen.append(last + np.cumsum(np.floor(np.log(uniform) / math.log1p(-rate)) + 1))
+        last = chosen[-1][-1]
+    indices = np.concatenate(chosen)
+    return indices[indices < n].astype(np.int64)
 
 
 def dp_sgd(
@@ -104,48 +96,46 @@ def dp_sgd(
 ) -> Fit:
     """The mean of the last half of the iterates, trained on columns standardised by the public domain.
 
-    The noise is Opacus's ordinary floating-point noise.
+    Opacus clips and steps. The noise and the batches are drawn here, since torch's generator keeps only 32 bits
+    of its seed. Unseeded, both come from the operating system's randomness. The noise is added in floating point.
     """
-    from opacus import PrivacyEngine  # an optional dependency
+    from opacus import GradSampleModule  # an optional dependency
+    from opacus.optimizers import DPOptimizer
 
     epsilon, delta = checks.guarantee(epsilon, delta)
     epochs = checks.whole_number("epochs", settings.epochs, least=1)
     problem, rows = read(X, y, loss, domain, intercept)
+    design, batches = problem.by_column().design, min(checks.whole_number("batches", settings.batches, least=1), rows.n)
     x, target = (part.float() for part in rows.gather())
-    loader = DataLoader(
-        _Batches(x, target),
-        math.ceil(rows.n / checks.whole_number("batches", settings.batches, least=1)),
-        collate_fn=tuple,
-    )
-    batches = int(1 / (1 / len(loader)))  # the steps that Opacus takes in an epoch
-    generator = torch.Generator(x.device).manual_seed(secrets.randbits(63) if seed is None else seed)
-    sampling = torch.Generator("cpu").manual_seed(secrets.randbits(63) if seed is None else seed + 2**40)
-    loader.generator = sampling
+    clip, steps = checks.positive("clip", settings.clip) * math.sqrt(design.size), epochs * batches
+    source = NoiseSource(1 / noise_multiplier(epsilon, delta, batches, epochs), seed=seed)
+    noise = x.new_tensor(source.gaussian(np.zeros((steps, design.size)), clip, 1.0) / (rows.n / batches))
+    random_bytes = secrets.token_bytes if seed is None else np.random.default_rng([seed, 1]).bytes
 
-    model = nn.Linear(problem.design.size, 1, bias=False, device=x.device)  # the intercept is a column of x
+    model = nn.Linear(design.size, 1, bias=False, device=x.device)  # the intercept is a column of x
     weight = nn.init.zeros_(model.weight)
     total = torch.zeros_like(weight, dtype=torch.float64)
+    private = GradSampleModule(model, loss_reduction="sum")
+    plain = torch.optim.SGD(model.parameters(), checks.positive("step", settings.step), settings.momentum)
+    optimizer = DPOptimizer(
+        plain, noise_multiplier=0, max_grad_norm=clip, expected_batch_size=None, loss_reduction="sum"
+    )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Secure RNG turned off|Full backward hook")
-        private, optimizer, loader = PrivacyEngine().make_private(
-            module=model,
-            optimizer=torch.optim.SGD(model.parameters(), checks.positive("step", settings.step), settings.momentum),
-            data_loader=loader,
-            noise_multiplier=noise_multiplier(epsilon, delta, len(loader), epochs),
-            max_grad_norm=checks.positive("clip", settings.clip) * math.sqrt(problem.design.size),
-            noise_generator=generator,
-        )
-        steps, done = epochs * batches, 0
-        for _ in range(epochs):
-            for features, outcomes in loader:
-                optimizer.zero_grad()
-                prediction = private(features)[:, 0]
-                prediction.backward(loss.slope(prediction.detach(), outcomes) / max(len(outcomes), 1))
-                optimizer.step()
-                done += 1
-                if done > steps // 2:
-                    total += weight.detach()
-    theta = problem.design.to_standard.T @ (total[0] / (steps - steps // 2)).cpu().numpy()
+        warnings.filterwarnings("ignore", "Full backward hook")
+        for step in range(steps):
+            features, outcomes = x, target
+            if batches > 1:
+                index = torch.from_numpy(poisson_sample(rows.n, 1 / batches, random_bytes)).to(x.device)
+                features, outcomes = x.index_select(0, index), target.index_select(0, index)
+            optimizer.zero_grad()
+            prediction = private(features)[:, 0]
+            prediction.backward(torch.nan_to_num(loss.slope(prediction.detach(), outcomes), 0.0, 0.0, 0.0))
+            optimizer.pre_step()
+            weight.grad = weight.grad / (rows.n / batches) + noise[step]  # type: ignore[operator]
+            plain.step()
+            if step >= steps // 2:
+                total += weight.detach()
+    theta = design.to_standard.T @ (total[0] / (steps - steps // 2)).cpu().numpy()
     return Fit(tuple(theta.tolist()), "DP-SGD", epsilon, delta, seed is None)
 
 

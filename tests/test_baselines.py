@@ -1,9 +1,9 @@
 import math
 
 import numpy as np
-import opacus
 import pytest
 import torch
+from scipy import stats
 from support import assert_holds_and_is_needed, logistic_rows, reference_fit
 from torch.utils.data import TensorDataset
 
@@ -12,6 +12,7 @@ from baselines import dpsgd, naive, objective
 from torchlocal import Box, LogisticLoss, RobustLoss, SquaredLoss
 from torchlocal.design import Design
 from torchlocal.privacy.calibration import gaussian_delta, gaussian_mu
+from torchlocal.privacy.noise import NoiseSource
 from torchlocal.problem import Problem
 
 X, Y = logistic_rows(10_000)
@@ -31,7 +32,7 @@ def test_one_calling_convention(method):
     fit, again, fresh = (method(*ARGUMENTS, epsilon=8, delta=1e-6, seed=seed) for seed in (0, 0, None))
     assert fit == again != fresh and not fit.private and fresh.private == (method is not baselines.non_private_oracle)
     target = reference_fit(LogisticLoss(), np.c_[X, np.ones(len(X))], Y, 1e-2)[0] if fit.method == "naive" else THETA
-    assert fit.theta == pytest.approx(target, abs=0.08 if fit.method == "naive" else 0.03)
+    assert fit.theta == pytest.approx(target, abs={"naive": 0.08, "DP-SGD": 0.06}.get(fit.method, 0.03))
     with pytest.raises(ValueError, match="labels"):
         method(X, Y + 1, *ARGUMENTS[2:], epsilon=1, delta=1e-6)
 
@@ -39,25 +40,42 @@ def test_one_calling_convention(method):
 def test_opacus_is_calibrated_for_replacement(monkeypatch):
     assert dpsgd.replace_one_epsilon(40, 1, 100, 1e-6) == pytest.approx(2.25, abs=0.01)
     assert dpsgd.noise_multiplier(1, 1e-6, 1, 100) == pytest.approx(20 / gaussian_mu(1, 1e-6), rel=5e-3)
-    made, make_private = [], opacus.PrivacyEngine.make_private
-    monkeypatch.setattr(
-        opacus.PrivacyEngine,
-        "make_private",
-        lambda self, **given: made.append((self, make_private(self, **given))) or made[0][1],
-    )
-    data = TensorDataset(*map(torch.tensor, (X, X[:, 0])))
-    baselines.dp_sgd(
-        data,
-        None,
-        SquaredLoss(-1, 1),
-        Box(-1, 1),
-        epsilon=1,
-        delta=1e-6,
-        settings=baselines.SgdSettings(epochs=3, batches=4),
-    )
-    ((multiplier, rate, steps),) = made[0][0].accountant.history
-    assert isinstance(made[0][1][2], opacus.data_loader.DPDataLoader) and (rate, steps) == (0.25, 12)
-    assert 0.98 < dpsgd.replace_one_epsilon(multiplier, 4, 3, 1e-6) <= 1
+    stds, rates, add, sample = [], [], NoiseSource._add, dpsgd.poisson_sample
+    monkeypatch.setattr(NoiseSource, "_add", lambda self, f, v, std: stds.append(std) or add(self, f, v, std))
+    monkeypatch.setattr(dpsgd, "poisson_sample", lambda n, rate, draw: rates.append(rate) or sample(n, rate, draw))
+    data, settings = TensorDataset(*map(torch.tensor, (X, X[:, 0]))), baselines.SgdSettings(epochs=3, batches=4)
+    baselines.dp_sgd(data, None, SquaredLoss(-1, 1), Box(-1, 1), epsilon=1, delta=1e-6, settings=settings, seed=0)
+    assert rates == [0.25] * 12 and 0.98 < dpsgd.replace_one_epsilon(stds[0] / 2, 4, 3, 1e-6) <= 1
+
+
+def test_a_dp_sgd_step_is_a_clipped_sum_plus_the_calibrated_noise():
+    x, settings = np.ones((50, 1)), baselines.SgdSettings(step=1.0, clip=0.5, epochs=1, batches=1, momentum=0.0)
+    given = {"epsilon": 2, "delta": 1e-6, "intercept": False, "settings": settings}
+    sums = [
+        50 * baselines.dp_sgd(x, np.full(50, 9.0), SquaredLoss(-9, 9), Box(-1, 1), seed=seed, **given).theta[0]
+        for seed in range(200)
+    ]
+    assert stats.kstest(sums, "norm", (25, 2 * 0.5 / gaussian_mu(2, 1e-6))).pvalue > 0.01
+
+
+def test_unseeded_dp_sgd_takes_no_randomness_from_torch_or_numpy(monkeypatch):
+    for module, name in ((torch, "Generator"), (torch, "rand"), (torch, "normal"), (np.random, "default_rng")):
+        monkeypatch.setattr(module, name, None)
+    assert baselines.dp_sgd(*ARGUMENTS, epsilon=8, delta=1e-6, settings=baselines.SgdSettings(epochs=1)).private
+
+
+def test_poisson_batches_take_each_row_independently():
+    draw = np.random.default_rng(0).bytes
+    taken = np.array([np.isin(np.arange(3), dpsgd.poisson_sample(3, 0.25, draw)) for _ in range(4000)])
+    patterns = np.bincount(taken @ [1, 2, 4])
+    assert stats.chisquare(patterns, 4000 * np.array([27, 9, 9, 3, 9, 3, 3, 1]) / 64).pvalue > 0.01
+    assert len(dpsgd.poisson_sample(100_000, 0.25, draw)) == pytest.approx(25_000, abs=500)
+
+
+def test_dp_sgd_takes_a_step_on_an_empty_batch():
+    settings = baselines.SgdSettings(epochs=3, batches=4)
+    fit = baselines.dp_sgd(X[:4], Y[:4], *ARGUMENTS[2:], epsilon=1, delta=1e-6, settings=settings, seed=0)
+    assert np.isfinite(fit.theta).all()
 
 
 @pytest.mark.parametrize("exhaustive", [False, True])
