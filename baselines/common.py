@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from torchlocal import Domain, GLMLoss, losses, precision
+from torchlocal import Domain, GLMLoss
 from torchlocal.checks import Array
-from torchlocal.design import Design
-from torchlocal.fit import fit
-from torchlocal.problem import Problem
+from torchlocal.glm import domains, losses, precision
+from torchlocal.glm.design import Design
+from torchlocal.glm.fit import fit
+from torchlocal.glm.problem import Problem
+from torchlocal.glm.solver import Point
 from torchlocal.rows import Group, Rows, as_source, regression_rows
-from torchlocal.solver import Point
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Fit:
 
 def read(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool) -> tuple[Problem, Rows]:
     source = as_source(X, y)
-    problem = Problem(losses.checked(loss), Design(domain, source.features(), intercept))
+    problem = Problem(losses.checked(loss), Design(domains.checked(domain), source.features(), intercept))
     return problem, regression_rows(source, problem, Group())
 
 

@@ -5,9 +5,9 @@ from typing import Any
 from baselines.common import Fit, read_bounded, ridge_fit, ridge_slack
 from torchlocal import Domain, GLMLoss, checks
 from torchlocal.checks import Array
+from torchlocal.glm.problem import Problem
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem
 
 
 def sensitivity(problem: Problem, n: int, l2: float) -> float:

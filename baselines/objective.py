@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from baselines.common import Fit, read_bounded, ridge_fit, solved
-from torchlocal import Domain, GLMLoss, checks, precision
+from torchlocal import Domain, GLMLoss, checks
 from torchlocal.checks import Array
-from torchlocal.fit import fit
+from torchlocal.glm import precision
+from torchlocal.glm.fit import fit
+from torchlocal.glm.problem import Problem
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem
 
 SHARES = np.geomspace(0.02, 0.8, 25)
 

@@ -8,7 +8,7 @@ import numpy as np
 from baselines.common import Fit, read_bounded, solved
 from torchlocal import Domain, GLMLoss
 from torchlocal.checks import Array
-from torchlocal.fit import fit
+from torchlocal.glm.fit import fit
 from torchlocal.paper.diagnostics import non_private_sensitivity_at
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.noise import NoiseSource

@@ -12,9 +12,9 @@ from scipy.special import expit
 from torch import nn
 
 from torchlocal import Ball, Box, GLMLoss, LocalOutputPerturbation, LogisticLoss, OneHot, OneStep, Product, RobustLoss
-from torchlocal.design import Design
-from torchlocal.fit import fit
-from torchlocal.problem import Problem
+from torchlocal.glm.design import Design
+from torchlocal.glm.fit import fit
+from torchlocal.glm.problem import Problem
 from torchlocal.rows import Group, as_source, regression_rows
 
 ROOT = Path(__file__).parent.parent

@@ -10,10 +10,10 @@ from torch.utils.data import TensorDataset
 import baselines
 from baselines import dpsgd, naive, objective
 from torchlocal import Box, LogisticLoss, RobustLoss, SquaredLoss
-from torchlocal.design import Design
+from torchlocal.glm.design import Design
+from torchlocal.glm.problem import Problem
 from torchlocal.privacy.calibration import gaussian_delta, gaussian_mu
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem
 
 X, Y = logistic_rows(10_000)
 ARGUMENTS = X, Y, LogisticLoss(), Box(-1, 1)

@@ -1,8 +1,10 @@
 """Publish one regression coefficient with differential privacy."""
 
-from torchlocal.certified.wrapper import LocalOutputPerturbation
-from torchlocal.domains import Ball, Box, Domain, OneHot, Product
-from torchlocal.losses import GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
+import sys
+
+from torchlocal.glm import domains, losses
+from torchlocal.glm.domains import Ball, Box, Domain, OneHot, Product
+from torchlocal.glm.losses import GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
 from torchlocal.onestep.estimator import OneStep
 from torchlocal.privacy.budget import Budget, BudgetExceeded
 from torchlocal.privacy.ledger import Ledger
@@ -10,6 +12,10 @@ from torchlocal.results import Certificate, Release, ReleaseTable
 from torchlocal.rows import RankFailure
 from torchlocal.tables.estimate import estimate
 from torchlocal.tables.plan import plan
+from torchlocal.wrapper.facade import LocalOutputPerturbation
+
+# Pickled losses and domains of the first release name these modules.
+sys.modules.update({f"{__name__}.domains": domains, f"{__name__}.losses": losses})
 
 __all__ = [
     "Ball",

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from torchlocal import checks
+from torchlocal.glm.problem import Problem, Targets
 from torchlocal.privacy.budget import Budget
 from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem, Targets
 from torchlocal.results import Certificate, Release, ReleaseTable
 from torchlocal.rows import Group, Rows, Source, regression_rows
 
@@ -22,7 +22,8 @@ class Call:
         self.epsilon, self.delta, self.cost = epsilon, delta, cost
         self.group = Group(distributed)
         self._budget, self._seed = budget, seed
-        self.group.together(self._check_arguments)
+        with self.group.together():
+            self._check_arguments()
 
     def _check_arguments(self) -> None:
         if self._seed is not None:
@@ -46,7 +47,8 @@ class Call:
     def charge(self, mu: float | None = None, epsilon: float = 0.0) -> NoiseSource:
         """Charge the whole cost, and return the noise source. Its allowance is the cost's μ unless one is given."""
         noise = NoiseSource(self.cost.mu if mu is None else mu, epsilon, self._seed, self.group)
-        self.group.together(lambda: self._on_leader(lambda budget: budget.charge(self.cost)))
+        with self.group.together():
+            self._on_leader(lambda budget: budget.charge(self.cost))
         return noise
 
     def release(self, term: str, value: Any, method: str, **details: Any) -> Release:

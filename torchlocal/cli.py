@@ -107,14 +107,17 @@ def _describe(error: Exception) -> str:
 
 def _release(arguments: argparse.Namespace) -> None:
     with _ranks(arguments.timeout) as group:
+        with group.together():
+            paths = _shard(arguments.data, group)
+            ledger = None if arguments.ledger is None or group.rank else Ledger(arguments.ledger)
         table = estimate(
-            group.together(lambda: _shard(arguments.data, group)),
+            paths,
             arguments.spec,
             term=arguments.term,
             epsilon=arguments.epsilon,
             delta=arguments.delta,
             method=arguments.method,
-            budget=group.together(lambda: None if arguments.ledger is None or group.rank else Ledger(arguments.ledger)),
+            budget=ledger,
             seed=arguments.seed,
             distributed=group.size > 1,
         )

@@ -21,7 +21,7 @@ from baselines import dpsgd
 from scripts.lib import runner
 from torchlocal import Box, LocalOutputPerturbation, OneStep, RobustLoss, SquaredLoss, paper
 from torchlocal.checks import Array
-from torchlocal.design import Design
+from torchlocal.glm.design import Design
 from torchlocal.onestep import queries
 from torchlocal.privacy.noise import NoiseSource
 

@@ -22,8 +22,9 @@ from baselines.dpsgd import STARTS
 from scripts.lib import problems, runner
 from scripts.lib.memory import working_memory
 from scripts.lib.problems import DELTA, Study
-from torchlocal import Box, LocalOutputPerturbation, LogisticLoss, fit, linear
+from torchlocal import Box, LocalOutputPerturbation, LogisticLoss
 from torchlocal.checks import Array
+from torchlocal.glm import fit, linear
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.rows import Group, as_source, regression_rows
 

@@ -23,9 +23,9 @@ from torchlocal import (
     Product,
     RobustLoss,
     SquaredLoss,
-    linear,
 )
 from torchlocal.checks import Array
+from torchlocal.glm import linear
 
 DELTA = 1e-6
 OCCUPATION_CUTS = [1000, 2000, 3000, 3600, 4700, 6000, 7700]

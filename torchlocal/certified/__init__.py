@@ -1,1 +1,1 @@
-"""Route 1: certify the Hessian, then perturb the trained coordinate."""
+"""The certified method: certify the Hessian, then perturb the trained coordinate."""

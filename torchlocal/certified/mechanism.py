@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from torchlocal.certified.bounds import Bounds
 from torchlocal.checks import Array
-from torchlocal.design import invert
-from torchlocal.precision import prediction_cap
+from torchlocal.glm.bounds import Bounds
+from torchlocal.glm.matrices import invert
+from torchlocal.glm.precision import prediction_cap
+from torchlocal.glm.problem import Problem
+from torchlocal.glm.solver import Point
+from torchlocal.glm.stability import leverage_of, stability
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem
 from torchlocal.results import Certificate
-from torchlocal.solver import Point
 
 CERTIFICATE_SHARE = 0.1
 
@@ -59,7 +60,7 @@ class CertifiedFit:
         problem = self._problem
         if problem.weights.min() == 0:
             return 0.0
-        leverage = _leverage(problem, problem.penalty, self._whole)
+        leverage = leverage_of(problem, problem.penalty, self._whole)
         if math.isinf(leverage):
             return 0.0
         furthest = problem.design.reach(problem.centre) + self._bounds.g * leverage
@@ -105,24 +106,6 @@ class CertifiedFit:
 
     def _offset(self) -> Array:
         return self._point.offset if self._point else np.zeros(self._problem.design.size)
-
-
-def stability(problem: Problem, n: int, point: Point | None, whole: bool) -> float:
-    """N for a computed minimiser, 0 without one. max(N, 1) has sensitivity 1. Not private."""
-    if point is None:
-        return 0.0
-    bounds = Bounds.of(problem.loss, n)
-    cap = prediction_cap(problem, n, problem.design.reach(point.theta))
-    return min(bounds.stability(_leverage(problem, point.hessian, whole)), cap)
-
-
-def _leverage(problem: Problem, hessian: Array, whole: bool) -> float:
-    design = problem.design
-    with np.errstate(all="ignore"):  # a warning would depend on the rows
-        if not whole:
-            return design.leverage(hessian)
-        eigenvalue = design.min_eigenvalue(hessian)
-    return design.radius() ** 2 / eigenvalue if eigenvalue > 0 else math.inf
 
 
 def _plan(bounds: Bounds, leverage: float, mu: float, z: float) -> ScalePlan:

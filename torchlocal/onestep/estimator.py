@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from torchlocal import checks, domains, losses
+from torchlocal import checks
 from torchlocal.call import Call, package
-from torchlocal.design import Design
+from torchlocal.glm import domains, losses
+from torchlocal.glm.design import Design
+from torchlocal.glm.problem import Coordinate, Problem, Targets
 from torchlocal.onestep import route
 from torchlocal.privacy.budget import Budget
-from torchlocal.problem import Coordinate, Problem, Targets
 from torchlocal.rows import as_source
 
 
@@ -66,12 +67,14 @@ class OneStep:
         """
         cost = route.cost(self.epsilon, self.delta)
         call = Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
-        source = call.group.together(lambda: as_source(X, y))
-        features = max(call.group.gather(call.group.together(source.features)))
+        with call.group.together():
+            source = as_source(X, y)
+            features = source.features()
+        features = max(call.group.gather(features))
         if features == 0:
             raise ValueError("the data has no rows, or no features")
-        design = call.group.together(lambda: Design(self.domain, features, self.intercept))
-        problem = call.group.together(lambda: Problem(self.loss, design, *self._penalty))
-        targets = call.group.together(lambda: Targets.parse(design, coordinate, direction))
+        with call.group.together():
+            problem = Problem(self.loss, Design(self.domain, features, self.intercept), *self._penalty)
+            targets = Targets.parse(problem.design, coordinate, direction)
         rows = call.read(source, problem, targets)
         return package(targets, route.releases(call, problem, rows, call.charge(), targets))

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import Array
+from torchlocal.glm.problem import Problem
 from torchlocal.onestep.queries import Answer
-from torchlocal.problem import Problem
 
 
 class Geometry:

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.losses import RobustLoss
+from torchlocal.glm.losses import RobustLoss
+from torchlocal.glm.problem import Problem
 from torchlocal.onestep import queries, start
 from torchlocal.onestep.clipping import Grid, Spread
 from torchlocal.onestep.geometry import Geometry
 from torchlocal.onestep.queries import Asker
 from torchlocal.onestep.search import Line
-from torchlocal.problem import Problem
 
 START_SHARE = 0.1  # of the pilot's, for the columns' means and spreads
 SURVEY_SHARE = 0.08  # of a round's, for each of its surveys

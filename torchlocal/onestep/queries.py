@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
+from torchlocal.glm.matrices import gram
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.rows import Rows, gram
+from torchlocal.rows import Rows
 
 TINY = 1e-100  # a norm below this may have underflowed on the way, so it is not trusted
 

@@ -3,13 +3,13 @@
 import math
 
 from torchlocal.call import Call
+from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import final
 from torchlocal.onestep.pilot import Pilot
 from torchlocal.onestep.queries import Asker
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem, Targets
 from torchlocal.results import Certificate, Release
 from torchlocal.rows import Rows
 

@@ -5,9 +5,9 @@ import math
 from torch import Tensor
 
 from torchlocal.checks import Array
+from torchlocal.glm.problem import Problem
 from torchlocal.onestep import queries
 from torchlocal.onestep.queries import Asker
-from torchlocal.problem import Problem
 
 MAX_TRIALS = 40
 

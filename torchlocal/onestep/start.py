@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.design import Design
+from torchlocal.glm.design import Design
 from torchlocal.onestep import queries
 from torchlocal.onestep.queries import Asker
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlocal.certified.bounds import Bounds
 from torchlocal.checks import Array
-from torchlocal.design import Design
-from torchlocal.domains import Ball, Box, norm
+from torchlocal.glm.bounds import Bounds
+from torchlocal.glm.design import Design
+from torchlocal.glm.domains import Ball, Box
+from torchlocal.glm.precision import slack
+from torchlocal.glm.problem import Problem
+from torchlocal.glm.region import norm
 from torchlocal.paper.ladder import Recursion
-from torchlocal.precision import slack
-from torchlocal.problem import Problem
 
 ALPHA = 1.234  # eᵗ − 1 ≤ α·t up to α·t = 1/2
 

@@ -5,16 +5,16 @@ from typing import Any
 
 from torch import nn
 
-from torchlocal import linear
 from torchlocal.checks import Array
-from torchlocal.design import invert
-from torchlocal.domains import Domain
-from torchlocal.fit import fit
-from torchlocal.losses import GLMLoss
-from torchlocal.precision import obstacle
-from torchlocal.problem import Problem, Targets
+from torchlocal.glm import linear
+from torchlocal.glm.domains import Domain
+from torchlocal.glm.fit import fit
+from torchlocal.glm.losses import GLMLoss
+from torchlocal.glm.matrices import invert
+from torchlocal.glm.precision import obstacle
+from torchlocal.glm.problem import Problem, Targets
+from torchlocal.glm.solver import Point
 from torchlocal.rows import Group, as_source, regression_rows
-from torchlocal.solver import Point
 
 
 def non_private_sensitivity(

@@ -5,22 +5,23 @@ from typing import Any
 
 from torch import nn
 
-from torchlocal import checks, linear
+from torchlocal import checks
 from torchlocal.call import Call
-from torchlocal.certified.mechanism import stability
-from torchlocal.domains import Domain
-from torchlocal.fit import fit
-from torchlocal.losses import GLMLoss
+from torchlocal.glm import linear
+from torchlocal.glm.domains import Domain
+from torchlocal.glm.fit import fit
+from torchlocal.glm.losses import GLMLoss
+from torchlocal.glm.precision import obstacle
+from torchlocal.glm.problem import Problem
+from torchlocal.glm.solver import Point
+from torchlocal.glm.stability import stability
 from torchlocal.paper import ladder
 from torchlocal.paper.bounds import PaperBounds
 from torchlocal.paper.glm import Spectrum
-from torchlocal.precision import obstacle
 from torchlocal.privacy.budget import Budget
 from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem
 from torchlocal.rows import as_source
-from torchlocal.solver import Point
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,20 @@ import math
 
 import numpy as np
 
-from torchlocal import precision
 from torchlocal.call import Call
 from torchlocal.checks import Array
-from torchlocal.design import invert
-from torchlocal.domains import norm
-from torchlocal.fit import fit
+from torchlocal.glm import precision
+from torchlocal.glm.fit import fit
+from torchlocal.glm.matrices import invert
+from torchlocal.glm.problem import Problem, Targets
+from torchlocal.glm.region import norm
+from torchlocal.glm.solver import Point
 from torchlocal.paper import accounting, ladder
 from torchlocal.paper.bounds import PaperBounds, exponent
 from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem, Targets
 from torchlocal.results import Certificate, Release
 from torchlocal.rows import Rows
-from torchlocal.solver import Point
 
 UNSTABLE = "the certified smallest eigenvalue is too small for condition (C1). "
 IMPRECISE = "nothing certifies that the predictions are small enough for float64. "

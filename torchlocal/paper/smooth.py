@@ -11,16 +11,17 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, hessian, vmap
 
-from torchlocal import checks, domains, precision
+from torchlocal import checks
 from torchlocal.call import Call
 from torchlocal.checks import Array
-from torchlocal.fit import QUICK_PASSES
+from torchlocal.glm import domains, precision
+from torchlocal.glm.fit import QUICK_PASSES
+from torchlocal.glm.solver import Newton, Point
 from torchlocal.paper import accounting, ladder
 from torchlocal.privacy.budget import Budget
 from torchlocal.privacy.composition import Cost
 from torchlocal.results import Certificate, Release
 from torchlocal.rows import Rows, as_source, general_rows
-from torchlocal.solver import Newton, Point
 
 ADVICE = "the certified smallest eigenvalue fails condition (C2). Use more rows, a larger epsilon or an l2 penalty"
 IMPRECISE = (

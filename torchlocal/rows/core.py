@@ -37,7 +37,8 @@ class Rows:
     ) -> None:
         self.group = group
         self._source, self._prepare, self._empty = source, prepare, empty
-        self._local = group.together(lambda: self._scan(check))
+        with group.together():
+            self._local = self._scan(check)
         counts = group.gather(self._local)
         self.n, self._offset = sum(counts), sum(counts[: group.rank])
         if self.n == 0:
@@ -45,16 +46,12 @@ class Rows:
 
     def sum(self, function: Callable[[Tensor, Tensor], Sequence[Tensor]]) -> list[Array]:
         """Add up, over all blocks (x, y) of all ranks, the tensors that `function` returns. Not private."""
-
-        def local() -> list[Array]:
-            totals: list[Tensor] = []
-            with torch.no_grad():
-                for block in self._blocks():
-                    parts = [part.double() for part in function(*block)]
-                    totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
-            return [total.cpu().numpy() for total in totals]
-
-        totals = self.group.together(local)
+        running: list[Tensor] = []
+        with self.group.together(), torch.no_grad():
+            for block in self._blocks():
+                terms = [part.double() for part in function(*block)]
+                running = [a + b for a, b in zip(running, terms, strict=True)] if running else terms
+            totals = [total.cpu().numpy() for total in running]
         flat = self.group.add(np.concatenate([total.ravel() for total in totals]))
         parts = np.split(flat, np.cumsum([total.size for total in totals])[:-1])
         return [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
@@ -67,17 +64,14 @@ class Rows:
     def sample(self, size: int, seed: int) -> "Rows":
         """A uniformly random subset, held in memory. `seed` must not depend on the rows."""
         chosen = np.sort(np.random.default_rng(seed).choice(self.n, size, replace=False, shuffle=False)) - self._offset
-
-        def pick() -> list[Block]:
-            picked, start = [], 0
+        picked, start = [], 0
+        with self.group.together():
             for batch in self._batches():
                 low, high = np.searchsorted(chosen, [start, start + len(batch.y)])
                 index = torch.from_numpy(chosen[low:high] - start).to(batch.y.device)
                 picked.append(self._prepare(_select(batch, index)))
                 start += len(batch.y)
-            return picked
-
-        return Rows(_held(self.group.together(pick)), lambda _: None, _as_is, self.group, self._empty)
+        return Rows(_held(picked), lambda _: None, _as_is, self.group, self._empty)
 
     def _scan(self, check: Callable[[Batch], None]) -> int:
         count, held = 0, 0
@@ -133,17 +127,3 @@ def _split(batch: Batch) -> Iterator[Batch]:
 
 def _select(batch: Batch, index: slice | Tensor) -> Batch:
     return Batch(batch.x[index], batch.y[index], None if batch.complete is None else batch.complete[index])
-
-
-def gram(left: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ·right for tall matrices.
-
-    On a CPU, narrow ones are several times faster as a batch of short products, and fastest in NumPy's small kernels.
-    """
-    height, width = 256, left.shape[1]
-    if width > 64 or left.stride(1) != 1 or not left.is_cpu:
-        return left.T @ right
-    whole = len(left) // height * height
-    a, b = (matrix[:whole].numpy().reshape(-1, height, width) for matrix in (left, right))
-    with np.errstate(all="ignore"):  # a warning would depend on the rows
-        return torch.from_numpy((a.swapaxes(1, 2) @ b).sum(axis=0)) + left[whole:].T @ right[whole:]

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchlocal.domains import Domain
-from torchlocal.losses import LARGEST_OUTCOME
+from torchlocal.glm.domains import Domain
+from torchlocal.glm.losses import LARGEST_OUTCOME
 from torchlocal.rows.core import Block, Rows, require_finite
 from torchlocal.rows.group import Group
 from torchlocal.rows.sources import Batch, Source, matrix_width

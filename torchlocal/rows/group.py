@@ -3,15 +3,13 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
 from torchlocal.checks import Array
-
-T = TypeVar("T")
 
 
 class RankFailure(RuntimeError):
@@ -25,20 +23,18 @@ class Group:
         self.size = dist.get_world_size() if distributed else 1
         self.rank = dist.get_rank() if distributed else 0
 
-    def together(self, work: Callable[[], T]) -> T:
-        """Run `work` on every rank. If it raises on any, all raise, so that none waits for the others."""
-        if self.size == 1:
-            return work()
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block that exchanges nothing. If it raises on any rank, all raise, so that none waits for the others."""
         failed = np.zeros(self.size)
         try:
-            result = work()
+            yield
         except Exception:
             failed[self.rank] = 1
             self.add(failed)
             raise
-        if (ranks := np.flatnonzero(self.add(failed))).size:
+        if self.size > 1 and (ranks := np.flatnonzero(self.add(failed))).size:
             raise RankFailure(f"rank {ranks[0]} stopped with an error, which its own output names")
-        return result
 
     def add(self, local: Array) -> Array:
         """The sum of every rank's array."""
@@ -46,7 +42,8 @@ class Group:
 
     def from_leader(self, make: Callable[[], Array], size: int) -> Array:
         """`make()`, a vector of `size` numbers, as computed once, by rank 0."""
-        made = self.together(lambda: make() if self.rank == 0 else np.zeros(size))
+        with self.together():
+            made = make() if self.rank == 0 else np.zeros(size)
         return self._exchange(made, lambda tensor: dist.broadcast(tensor, 0))
 
     def gather(self, value: int) -> list[int]:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchlocal.problem import Problem
+from torchlocal.glm.problem import Problem
 from torchlocal.rows.core import Block, Rows, require_finite
 from torchlocal.rows.group import Group
 from torchlocal.rows.sources import Batch, Source, matrix_width

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlocal.checks import Array
-from torchlocal.domains import Box, Domain, OneHot
+from torchlocal.glm.domains import Box, Domain, OneHot
 from torchlocal.tables.listing import Listed
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchlocal import checks
-from torchlocal.losses import LARGEST_OUTCOME
+from torchlocal.glm.losses import LARGEST_OUTCOME
 from torchlocal.tables import dates
 from torchlocal.tables.cells import PERCENT_SHIFTS, Doubt, Notation, fold
 from torchlocal.tables.columns import Bins, Column, Levels, Numeric

@@ -4,9 +4,9 @@ from typing import Any
 
 from torchlocal import checks
 from torchlocal.call import Call, package
-from torchlocal.certified import route as certified
 from torchlocal.onestep import route as onestep
 from torchlocal.privacy.budget import Budget
+from torchlocal.wrapper import route as certified
 
 
 def estimate(
@@ -45,8 +45,9 @@ def estimate(
         raise ValueError(f"method must be 'one-step' or 'certified', not {method!r}")
     cost = (certified if method == "certified" else onestep).cost(epsilon, delta)
     call = Call(epsilon, delta, cost, budget, seed, distributed)
-    study = call.group.together(lambda: Spec.load(spec))
-    problem, targets = call.group.together(lambda: (study.problem(), study.targets(term)))
+    with call.group.together():
+        study = Spec.load(spec)
+        problem, targets = study.problem(), study.targets(term)
     if method == "certified" and not problem.loss.bounded:
         raise ValueError("a linear model cannot be certified; use the method one-step, or the model robust")
     table = table_source(source, study, progress and call.group.rank == 0, call.group)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchlocal import checks
-from torchlocal.losses import RobustLoss
+from torchlocal.glm.losses import RobustLoss
 from torchlocal.onestep import route as onestep
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import Group, as_source, regression_rows

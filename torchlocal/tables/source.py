@@ -23,7 +23,8 @@ def table_source(source: Any, spec: Spec, progress: bool, group: Group | None = 
     """
     group = group or Group()
     tables = list(source) if isinstance(source, (list, tuple)) else [source]
-    stamps = group.together(lambda: _check(tables, readers.wanted(spec)))
+    with group.together():
+        stamps = _check(tables, readers.wanted(spec))
     repeats.refuse_shared_files(stamps.values(), group)
     total: int | None = None
 

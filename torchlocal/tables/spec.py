@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from torchlocal import checks
-from torchlocal.design import Design
-from torchlocal.domains import Product
-from torchlocal.losses import GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
-from torchlocal.problem import Problem, Targets
+from torchlocal.glm.design import Design
+from torchlocal.glm.domains import Product
+from torchlocal.glm.losses import GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
+from torchlocal.glm.problem import Problem, Targets
 from torchlocal.tables import entries, spec_file
 from torchlocal.tables.cells import fold, fold_name
 from torchlocal.tables.columns import Column, Numeric

@@ -5,11 +5,11 @@ import pytest
 from support import logistic_rows, reference_fit, rows_of
 
 from torchlocal import Box, LogisticLoss, RobustLoss
-from torchlocal.certified.mechanism import stability
-from torchlocal.design import Design
-from torchlocal.fit import derivatives, fit
-from torchlocal.precision import MAX_STABILITY
-from torchlocal.problem import Problem
+from torchlocal.glm.design import Design
+from torchlocal.glm.fit import derivatives, fit
+from torchlocal.glm.precision import MAX_STABILITY
+from torchlocal.glm.problem import Problem
+from torchlocal.glm.stability import stability
 
 
 def solve(loss, domain, X, y, start=None, **penalty):
@@ -61,5 +61,5 @@ def test_stable_fits_need_a_small_part_of_the_passes_allowed(seed, monkeypatch):
     X = rng.integers(-1, 2, (3000, d)) * 1.0 if seed % 2 else rng.uniform(-1, 1, (3000, d))
     y = X @ (rng.normal(size=d) * 10 ** rng.uniform(0, 6.5, d)) + 10 ** rng.uniform(0, 7) + rng.laplace(size=3000)
     y[:300] = rng.choice([-1e30, 1e30, 0.0], 300)
-    monkeypatch.setattr("torchlocal.fit.derivatives", lambda *a, **k: passes.append(1) or derivatives(*a, **k))
+    monkeypatch.setattr("torchlocal.glm.fit.derivatives", lambda *a, **k: passes.append(1) or derivatives(*a, **k))
     assert solve(RobustLoss(), Box(-1, 1), X, y)[1] > 1 and len(passes) <= 150

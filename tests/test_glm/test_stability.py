@@ -7,13 +7,13 @@ import pytest
 from support import assert_holds_and_is_needed, neighbourhoods
 
 from torchlocal import Box, RobustLoss
-from torchlocal.certified.bounds import Bounds
-from torchlocal.certified.mechanism import stability
-from torchlocal.design import Design
+from torchlocal.glm.bounds import Bounds
+from torchlocal.glm.design import Design
+from torchlocal.glm.precision import prediction_cap
+from torchlocal.glm.problem import Problem
+from torchlocal.glm.stability import stability
 from torchlocal.paper.bounds import PaperBounds, exponent
 from torchlocal.paper.glm import Spectrum
-from torchlocal.precision import prediction_cap
-from torchlocal.problem import Problem
 
 
 def certifiable():

@@ -4,7 +4,7 @@ import torch
 from support import extreme_points
 
 from torchlocal import Ball, Box, OneHot, Product
-from torchlocal.design import Design
+from torchlocal.glm.design import Design
 
 DOMAINS = [
     Box([1990, -1, 0], [2020, 1, 1e5]),

@@ -9,11 +9,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.linalg import cho_factor, cho_solve
 from torch import Tensor
 
-from torchlocal import checks, domains
+from torchlocal import checks
 from torchlocal.checks import Array
+from torchlocal.glm.matrices import invert
+from torchlocal.glm.region import CUT_ROOM, Region, norm
 
 MAX_VERTICES = 2**22
 
@@ -27,9 +28,9 @@ class Design:
         linear, constant: z = linear·(x − origin) + constant, for an origin within the domain.
     """
 
-    def __init__(self, domain: domains.Domain, features: int, intercept: bool) -> None:
+    def __init__(self, domain: Region, features: int, intercept: bool) -> None:
         self.features = checks.feature_count(features)
-        self.domain = domains.checked(domain).sized(features)
+        self.domain = domain.sized(features)
         self.intercept = bool(intercept)
         self.size = features + self.intercept
 
@@ -70,7 +71,7 @@ class Design:
 
     def radius(self, p: float = 2) -> float:
         """The largest ℓp norm of a raw row, the intercept's 1 included."""
-        return domains.norm(np.array([self.domain.radius(p), self.intercept], dtype=float), p)
+        return norm(np.array([self.domain.radius(p), self.intercept], dtype=float), p)
 
     def standardise(self, rows: Tensor) -> Tensor:
         """Float64 standard rows, before any `mix`, for raw ones, which are first projected into the domain."""
@@ -101,7 +102,7 @@ class Design:
         cuts = self.domain.cuts()
         if cuts is None:
             return None
-        limits = 1 + domains.CUT_ROOM / 10 - cuts @ self.shift
+        limits = 1 + CUT_ROOM / 10 - cuts @ self.shift
         return np.pad(cuts * self.scale, ((0, 0), (0, int(self.intercept)))), limits
 
     @cached_property
@@ -161,15 +162,6 @@ class Design:
             halves.sort(key=len)
             halves[0] = (halves[0][:, None] + points).reshape(-1, self.size)
         return halves[0], halves[1]
-
-
-def invert(matrix: Array) -> Array | None:
-    """The inverse of a positive definite matrix. None if it is not one, or so nearly singular as to overflow."""
-    try:
-        inverse = cho_solve(cho_factor(matrix), np.eye(len(matrix)))
-    except (np.linalg.LinAlgError, ValueError):
-        return None
-    return inverse if np.abs(inverse).max() < 1e150 else None
 
 
 def _top_eigenvalue(matrix: Array) -> float:

@@ -163,7 +163,7 @@ def test_an_old_stata_file_in_another_code_page(tmp_path):
 
 def test_a_sas_data_set_with_its_catalogue(tmp_path):
     """ReadStat's C library wrote both files. The third score is the missing value .A."""
-    with zipfile.ZipFile(Path(__file__).parent / "stored" / "sas-with-catalogue.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parents[1] / "stored" / "sas-with-catalogue.zip") as archive:
         archive.extractall(tmp_path)
     path = tmp_path / "trial.sas7bdat"
     assert feature(path, "arm", ARM) == [0, 1, None, 0]

@@ -3,8 +3,8 @@
 import math
 import sys
 
-from torchlocal.conditioning import distortion
-from torchlocal.problem import Problem
+from torchlocal.glm.conditioning import distortion
+from torchlocal.glm.problem import Problem
 
 EPSILON = sys.float_info.epsilon
 MAX_STABILITY = 1e8  # beyond this, the rounding of N and of log D would no longer be small beside their sensitivities

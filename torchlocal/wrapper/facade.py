@@ -4,14 +4,15 @@ from typing import Any
 
 from torch import nn
 
-from torchlocal import checks, domains, linear, losses
+from torchlocal import checks
 from torchlocal.call import Call, package
-from torchlocal.certified import route
+from torchlocal.glm import domains, linear, losses
+from torchlocal.glm.problem import Coordinate, Targets
 from torchlocal.paper import glm
 from torchlocal.privacy.budget import Budget
-from torchlocal.problem import Coordinate, Targets
 from torchlocal.results import Release
 from torchlocal.rows import Rows, as_source
+from torchlocal.wrapper import route
 
 
 class LocalOutputPerturbation:
@@ -88,7 +89,8 @@ class LocalOutputPerturbation:
             distributed: every rank of torch.distributed makes this call, each with its own shard.
         """
         call, problem = self._call(budget, seed, distributed), self._problem
-        targets = call.group.together(lambda: Targets.parse(problem.design, coordinate, direction))
+        with call.group.together():
+            targets = Targets.parse(problem.design, coordinate, direction)
         if self.analysis == "paper" and (interval or len(targets.names) > 1):
             raise ValueError("analysis='paper' releases one direction a call, and without an interval")
         rows, start = self._read(call, X, y, targets, interval)
@@ -124,5 +126,7 @@ class LocalOutputPerturbation:
 
     def _read(self, call: Call, X: Any, y: Any, *settings: Any) -> tuple[Rows, checks.Array]:
         """The checked rows, and the warm start that all ranks share."""
-        rows = call.read(call.group.together(lambda: as_source(X, y)), self._problem, self.fallback, *settings)
+        with call.group.together():
+            source = as_source(X, y)
+        rows = call.read(source, self._problem, self.fallback, *settings)
         return rows, call.group.from_leader(lambda: linear.parameters(self.model), self._problem.design.size)

@@ -8,9 +8,9 @@ from torch import nn
 from torch.func import functional_call, grad, hessian
 
 from torchlocal import Box, GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
-from torchlocal.design import Design
-from torchlocal.fit import derivatives
-from torchlocal.problem import Problem
+from torchlocal.glm.design import Design
+from torchlocal.glm.fit import derivatives
+from torchlocal.glm.problem import Problem
 
 LOSSES = [LogisticLoss(), RobustLoss(), RobustLoss(0.1), SquaredLoss(-2, 2), PseudoHuber()]
 

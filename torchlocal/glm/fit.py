@@ -1,22 +1,34 @@
 """The minimiser of a GLM objective, to the tolerance that the stability bounds allow for. Nothing here is private."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.precision import prediction_limit, slack
-from torchlocal.problem import Problem
-from torchlocal.rows import Rows, gram
-from torchlocal.solver import Newton, Point
+from torchlocal.glm.matrices import gram
+from torchlocal.glm.precision import prediction_limit, slack
+from torchlocal.glm.problem import Problem
+from torchlocal.glm.solver import Newton, Point
 
 SAMPLE_ROWS = 20_000
 SOLVER_SHARE = 0.5  # of the slack; the rounding of sums has the rest
 QUICK_PASSES, STAGE_PASSES, LAST_PASSES = 20, 100, 400
 NARROWING = 10
+
+
+class Rows(Protocol):
+    """What the fit needs of torchlocal.rows."""
+
+    n: int
+
+    def sum(self, function: Callable[[Tensor, Tensor], Sequence[Tensor]]) -> list[Array]: ...
+
+    def sample(self, size: int, seed: int) -> "Rows": ...
 
 
 def derivatives(problem: Problem, rows: Rows, offset: Array, width: float = 1.0) -> tuple[Array, Array]:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchlocal import domains, losses
 from torchlocal.checks import Array
-from torchlocal.design import Design
-from torchlocal.problem import Problem
+from torchlocal.glm import domains, losses
+from torchlocal.glm.design import Design
+from torchlocal.glm.problem import Problem
 
 
 def linear_layer(model: nn.Module) -> nn.Linear:
@@ -41,7 +41,9 @@ def problem(
             f"{type(loss).__name__} has no finite max_slope, max_curvature and concordance, so it cannot be "
             "certified. Use OneStep(loss, domain, epsilon=..., delta=...) instead"
         )
-    return Problem(loss, Design(domain, layer.in_features, layer.bias is not None), l2, centre, penalise_bias)
+    return Problem(
+        loss, Design(domains.checked(domain), layer.in_features, layer.bias is not None), l2, centre, penalise_bias
+    )
 
 
 def parameters(model: nn.Module) -> Array:

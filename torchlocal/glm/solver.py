@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlocal.checks import Array
-from torchlocal.design import invert
+from torchlocal.glm.matrices import invert
 
 Derivatives = Callable[[Array], tuple[Array, Array]]
 

@@ -13,7 +13,7 @@ from torch import nn
 
 from scripts.lib import problems
 from torchlocal import Box, LogisticLoss, RobustLoss
-from torchlocal.precision import slack
+from torchlocal.glm.precision import slack
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.noise import NoiseSource
 

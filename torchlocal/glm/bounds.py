@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from torchlocal.losses import GLMLoss
-from torchlocal.precision import slack
+from torchlocal.glm.losses import GLMLoss
+from torchlocal.glm.precision import slack
 
 
 @dataclass(frozen=True)

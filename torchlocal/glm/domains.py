@@ -2,8 +2,7 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,94 +11,20 @@ from torch import Tensor
 
 from torchlocal import checks
 from torchlocal.checks import Array
+from torchlocal.glm.design import Design
+from torchlocal.glm.region import CUT_ROOM, Region, norm
 
 LARGEST_BOUND = 1e50
-CUT_ROOM = 1e-11  # a row this near a cut is left as it is, so that rounding does not decide whether it moves
 
 
-class Domain(ABC):
-    """A bounded, full-dimensional set of rows.
-
-    `width` is the number of columns, or None until `sized` fixes it. Methods other than `project`, `support`
-    and `leverage` need it fixed.
-    """
-
-    width: int | None
-
-    def project(self, rows: Any) -> Tensor:
-        """A copy of `rows`, each moved into the domain. Rows that are inside do not move."""
-        x = rows if isinstance(rows, Tensor) else torch.from_numpy(np.array(rows))
-        x = x if x.is_floating_point() else x.double()
-        domain = self.sized(x.shape[-1])
-        inside = torch.clamp(x, *(x.new_tensor(bound) for bound in domain.bounds()))
-        domain.finish_projection(x, inside)
-        return inside
-
-    def support(self, direction: Any) -> float:
-        """The exact supremum of direction·x over the domain."""
-        v = checks.finite_array("direction", direction).ravel()
-        return self.sized(len(v))._support(v)
+class Domain(Region):
+    """A public set in which feature rows lie."""
 
     def leverage(self, hessian: Any, *, intercept: bool = False) -> float:
         """An upper bound on xᵀH⁻¹x over the domain. With `intercept`, H's last row and column are the bias's."""
-        from torchlocal.design import Design  # Design is built on domains
-
         matrix = checks.finite_array("hessian", hessian)
         design = Design(self, len(matrix) - intercept, intercept)
         return design.leverage(design.to_standard @ matrix @ design.to_standard.T)
-
-    def sized(self, width: int) -> "Domain":
-        """This domain with exactly `width` columns."""
-        if self.width is None:
-            return self._with_width(width)
-        if self.width != width:
-            raise ValueError(f"the domain has {self.width} columns, but there are {width} features")
-        return self
-
-    def _with_width(self, width: int) -> "Domain":
-        domain = copy.copy(self)
-        domain.width = width
-        return domain
-
-    @property
-    def columns(self) -> int:
-        if self.width is None:
-            raise ValueError(f"{self!r} has no fixed number of columns; call sized(width) first")
-        return self.width
-
-    def finish_projection(self, x: Tensor, clamped: Tensor) -> None:  # noqa: B027
-        """Move `clamped`, which is `x` clamped to the bounds, into the domain, in place."""
-
-    def recentred(self) -> tuple[Array, "Domain"]:
-        """(a point, this domain less that point), so that arithmetic on a distant domain does not cancel."""
-        return np.zeros(self.columns), self
-
-    def cuts(self) -> Array | None:
-        """Rows a such that the domain is its `bounds` with each a·x ≤ 1. None for a curved domain."""
-        return np.zeros((0, self.columns))
-
-    @abstractmethod
-    def bounds(self) -> tuple[Array, Array]:
-        """The smallest box around the domain."""
-
-    @abstractmethod
-    def moments(self) -> tuple[Array, Array]:
-        """Mean m and covariance S of a distribution on the domain, with (x − m)ᵀS⁻¹(x − m) ≤ width throughout."""
-
-    @abstractmethod
-    def radius(self, p: float = 2) -> float:
-        """The largest ℓp norm of a row, for p ≥ 2."""
-
-    @abstractmethod
-    def relative_diameter(self) -> float:
-        """The largest distance between two rows, once `bounds` is scaled to the unit cube."""
-
-    @abstractmethod
-    def vertex_factors(self) -> list[Array] | None:
-        """Sets of vertices, of consecutive columns, whose product is the domain's. None for a curved domain."""
-
-    @abstractmethod
-    def _support(self, v: Array) -> float: ...
 
 
 class Box(Domain):
@@ -125,7 +50,7 @@ class Box(Domain):
     def bounds(self) -> tuple[Array, Array]:
         return self.low + np.zeros(self.columns), self.high + np.zeros(self.columns)
 
-    def recentred(self) -> tuple[Array, Domain]:
+    def recentred(self) -> tuple[Array, Self]:
         low, high = self.bounds()
         middle = (low + high) / 2
         moved = copy.copy(self)
@@ -251,7 +176,7 @@ class Product(Domain):
         is_open = any(part.width is None for part in self.parts)
         self.width = None if is_open else sum(part.columns for part in self.parts)
 
-    def _with_width(self, width: int) -> Domain:
+    def _with_width(self, width: int) -> Self:
         open_parts = sum(part.width is None for part in self.parts)
         left = width - sum(part.width or 0 for part in self.parts)
         if left < open_parts or (open_parts > 1 and left != open_parts):
@@ -259,7 +184,7 @@ class Product(Domain):
                 f"cannot share {width} features among the columns of {self!r}; "
                 "give each Box one bound a feature, and each Ball a width"
             )
-        return Product(*(part if part.width else part.sized(left // open_parts) for part in self.parts))
+        return type(self)(*(part if part.width else part.sized(left // open_parts) for part in self.parts))
 
     def _slices(self) -> list[tuple[Domain, slice]]:
         ends = np.cumsum([part.columns for part in self.parts]).tolist()
@@ -269,9 +194,9 @@ class Product(Domain):
         for part, columns in self._slices():
             part.finish_projection(x[..., columns], clamped[..., columns])
 
-    def recentred(self) -> tuple[Array, Domain]:
+    def recentred(self) -> tuple[Array, Self]:
         points, parts = zip(*(part.recentred() for part in self.parts), strict=True)
-        return np.concatenate(points), Product(*parts)
+        return np.concatenate(points), type(self)(*parts)
 
     def cuts(self) -> Array | None:
         each = [part.cuts() for part in self.parts]
@@ -304,12 +229,6 @@ class Product(Domain):
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.parts))})"
-
-
-def norm(v: Array, p: float) -> float:
-    """‖v‖_p, without overflow for large p."""
-    largest = float(np.abs(v).max())
-    return largest and largest * float(np.linalg.norm(v / largest, p))
 
 
 def checked(domain: Domain) -> Domain:

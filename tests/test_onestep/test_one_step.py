@@ -10,10 +10,10 @@ from support import CENSUS, PseudoHuber, logistic_rows, needs_census, one_step, 
 
 from scripts.lib import accuracy
 from torchlocal import Box, GLMLoss, LogisticLoss, OneHot, Product, RobustLoss, SquaredLoss
-from torchlocal.design import Design
+from torchlocal.glm.design import Design
+from torchlocal.glm.problem import Problem
 from torchlocal.onestep import queries
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.problem import Problem
 
 X, Y = logistic_rows()
 WILD = [0.0, 1e-320, 0.3, -1.0, 2.0, 1e200, -1e200, math.inf, math.nan]

@@ -5,12 +5,12 @@ import math
 from torchlocal.call import Call
 from torchlocal.certified.mechanism import CertifiedFit
 from torchlocal.checks import Array
-from torchlocal.fit import fit
+from torchlocal.glm.fit import fit
+from torchlocal.glm.precision import obstacle
+from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import route as onestep
-from torchlocal.precision import obstacle
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.composition import Cost
-from torchlocal.problem import Problem, Targets
 from torchlocal.results import Release
 from torchlocal.rows import Rows
 

@@ -6,9 +6,10 @@ from support import logistic_rows, reference_fit, rows_of, wrap
 from torch import nn
 
 import baselines
-from torchlocal import Box, Budget, LogisticLoss, RobustLoss, fit, paper, precision, solver
-from torchlocal.design import Design
-from torchlocal.problem import Problem
+from torchlocal import Box, Budget, LogisticLoss, RobustLoss, paper
+from torchlocal.glm import fit, precision, solver
+from torchlocal.glm.design import Design
+from torchlocal.glm.problem import Problem
 
 X, Y = logistic_rows(20_000, 2)
 DAY = 20260102.0

@@ -9,9 +9,9 @@ import torch
 
 from torchlocal import checks
 from torchlocal.checks import Array
-from torchlocal.conditioning import conditioned
-from torchlocal.design import Design
-from torchlocal.losses import GLMLoss
+from torchlocal.glm.conditioning import conditioned
+from torchlocal.glm.design import Design
+from torchlocal.glm.losses import GLMLoss
 
 Coordinate = int | str | Sequence[int | str]
 

@@ -10,7 +10,7 @@ from torch import nn
 
 from scripts.lib import problems
 from torchlocal import Ball, Box, LogisticLoss, RobustLoss, paper
-from torchlocal.certified.bounds import Bounds
+from torchlocal.glm.bounds import Bounds
 from torchlocal.paper import accounting
 from torchlocal.paper.bounds import PaperBounds
 from torchlocal.paper.ladder import Ladder, Recursion

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from torchlocal.checks import Array
-from torchlocal.design import Design
+from torchlocal.glm.design import Design
 
 
 def conditioned(design: Design, weights: Array) -> tuple[Design, Array]:

@@ -20,7 +20,7 @@ from torchlocal.tables.spec import Spec
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=80, suppress_health_check=list(HealthCheck)
 )
-SPEC_TEXT = (Path(__file__).parent / "stored" / "spec-format-1-every-key.toml").read_text(encoding="utf-8")
+SPEC_TEXT = (Path(__file__).parents[1] / "stored" / "spec-format-1-every-key.toml").read_text(encoding="utf-8")
 SPEC = tomllib.loads(SPEC_TEXT)
 PIECES = [*"0123456789.,-+e()%$ '/:T\n\u00a0\u2212²٣", "000", "2026", "99999", "Mar", "pm", "Z", "true", "\ud800"]
 TEXTS = st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=8)

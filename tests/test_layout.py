@@ -1,0 +1,40 @@
+"""Imports point down the list of layers, and no two modules import each other."""
+
+import ast
+import graphlib
+import pickle
+
+from support import ROOT
+
+import torchlocal
+
+LAYERS = ["cli", "tables", "wrapper", "certified paper onestep", "call", "results", "privacy", "rows", "glm", "checks"]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in (ROOT / "torchlocal").rglob("*.py")
+    if not path.name.startswith("__")
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+
+def test_imports_point_down():
+    for module, path in FILES.items():
+        own = module.split(".")[1]
+        used = {name.split(".")[1] for name in imports(path) if name.startswith("torchlocal.")} & DEPTH.keys()
+        assert all(DEPTH[layer] > DEPTH[own] for layer in used - {own}), (module, used)
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set(imports(path)) & FILES.keys() for module, path in FILES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(FILES)
+
+
+def test_the_first_releases_pickles_find_their_classes():
+    for module, name in (("domains", "Box"), ("losses", "RobustLoss"), ("results", "ReleaseTable")):
+        assert pickle.loads(f"ctorchlocal.{module}\n{name}\n.".encode()) is getattr(torchlocal, name)

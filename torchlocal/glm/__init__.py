@@ -1,0 +1,1 @@
+"""Losses, domains, the design and the solver: mathematics without privacy."""

@@ -1,0 +1,1 @@
+"""LocalOutputPerturbation: it reads a torch model, and picks the method."""
