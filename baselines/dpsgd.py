@@ -18,6 +18,7 @@ from torchlocal import Domain, GLMLoss, checks
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.noise import NoiseSource
 
+MAX_SLOPE = 1e15  # far beyond any clip, and a gradient with it still has a norm in float32
 GRID: Mapping[str, Sequence[float]] = {
     "step": (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0),
     "clip": (0.125, 0.25, 0.5, 1.0, 2.0),
@@ -106,7 +107,8 @@ def dp_sgd(
     epochs = checks.whole_number("epochs", settings.epochs, least=1)
     problem, rows = read(X, y, loss, domain, intercept)
     design, batches = problem.by_column().design, min(checks.whole_number("batches", settings.batches, least=1), rows.n)
-    x, target = (part.float() for part in rows.gather())
+    x, target = rows.gather()
+    x = x.float()
     clip, steps = checks.positive("clip", settings.clip) * math.sqrt(design.size), epochs * batches
     source = NoiseSource(1 / noise_multiplier(epsilon, delta, batches, epochs), seed=seed)
     noise = x.new_tensor(source.gaussian(np.zeros((steps, design.size)), clip, 1.0) / (rows.n / batches))
@@ -129,7 +131,8 @@ def dp_sgd(
                 features, outcomes = x.index_select(0, index), target.index_select(0, index)
             optimizer.zero_grad()
             prediction = private(features)[:, 0]
-            prediction.backward(torch.nan_to_num(loss.slope(prediction.detach(), outcomes), 0.0, 0.0, 0.0))
+            slope = loss.slope(prediction.detach().double(), outcomes).nan_to_num(0.0)
+            prediction.backward(slope.clamp(-MAX_SLOPE, MAX_SLOPE).float())
             optimizer.pre_step()
             weight.grad = weight.grad / (rows.n / batches) + noise[step]  # type: ignore[operator]
             plain.step()

@@ -129,3 +129,9 @@ def test_the_oracles_noise():
         for s in range(100)
     ]
     assert np.std(draws) == pytest.approx(2 * np.abs(np.linalg.inv(HESSIAN)[1]).sum() / len(X) * 4.2247, rel=0.2)
+
+
+def test_one_huge_outcome_does_not_overflow_dp_sgd():
+    y, settings = np.r_[1e39, Y[1:]], baselines.SgdSettings(epochs=2, batches=1)
+    fit = baselines.dp_sgd(X, y, SquaredLoss(0, 1e40), Box(-1, 1), epsilon=1, delta=1e-6, settings=settings, seed=0)
+    assert np.abs(fit.theta).max() < 1

@@ -39,7 +39,12 @@ def test_a_penalised_bias_gives_the_exact_fit(shift, scale):
 @pytest.mark.parametrize("analysis", ["leverage", "paper"])
 @pytest.mark.parametrize(
     "offset, options, cause",
-    [(1e13, {}, "far from zero"), (0, {"l2": 1, "centre": 1e12}, "centre"), (0, {"l2": 1e300}, "l2 is too large")],
+    [
+        (1e13, {}, "far from zero"),
+        (0, {"l2": 1, "centre": 1e12}, "centre"),
+        (0, {"l2": 1e300}, "l2 is too large"),
+        (0, {"loss": RobustLoss(1e149)}, "scale"),
+    ],
 )
 def test_what_public_numbers_rule_out_is_refused_for_free(analysis, offset, options, cause):
     budget, model = Budget(10, 1e-3), nn.Linear(2, 1, bias=False)
@@ -104,3 +109,8 @@ def test_the_solvers_work_is_bounded():
 
     assert solver.Newton(np.eye(2), 1e-30, 1e-30, 1e-9).minimise(erratic, np.ones(2), 50) is None
     assert len(calls) == 50
+
+
+def test_a_point_within_the_wider_tolerance_is_kept_when_the_passes_run_out():
+    point = solver.Newton(np.eye(1), 1e-30, 0.6, 1e-9).minimise(lambda t: (t, 2 * np.eye(1)), np.ones(1), 2)
+    assert point.gradient == pytest.approx([0.5])

@@ -55,6 +55,10 @@ def squeezing(items):
     return [tensor.squeeze() for tensor in data.default_collate(items)]
 
 
+def joining(items):
+    return [torch.cat(parts) for parts in zip(*items, strict=True)]
+
+
 def centring(items):
     x, y = data.default_collate(items)
     return x - x.mean(0), y
@@ -71,6 +75,8 @@ FORMS = {
     "subset": lambda: (data.Subset(DATASET, range(len(X))),),
     "shuffled loader": lambda: (data.DataLoader(DATASET, 64, shuffle=True),),
     "two halves": lambda: (data.ConcatDataset([part(0, 4000), part(4000, None)]),),
+    "reversed subset": lambda: (data.Subset(DATASET, np.arange(len(X))[::-1]),),
+    "joined chunks": lambda: (data.DataLoader(list(Batches()), 2, collate_fn=joining),),
     "random split": lambda: (data.ConcatDataset(data.random_split(DATASET, [0.5, 0.5])),),
     "rows as lists": lambda: (data.DataLoader(list(zip(X.tolist(), Y.tolist(), strict=True)), 3),),
     "own collate": lambda: (data.DataLoader(DATASET, 64, collate_fn=squeezing),),
@@ -116,6 +122,12 @@ def test_one_rows_type_does_not_round_the_others():
     assert batch.x[1].tolist() == [0.1, 2**24 + 1] and batch.y[1].item() == 0.1
 
 
+def test_people_of_one_level_may_share_its_features():
+    table = [[0.0], [1.0]]
+    (batch,) = as_source(data.StackDataset([table[0], table[1], table[0]], [1, 0, 0]), None).batches()
+    assert batch.x.tolist() == [[0], [1], [0]]
+
+
 def changed(array, value):
     copy = array.copy()
     copy[-1] = value
@@ -145,6 +157,7 @@ BAD_ROWS = [
     ((DATASET + DATASET,), "overlap"),
     ((part(0, 5000) + part(4999, None),), "overlap"),
     ((data.Subset(DATASET, range(10)) + data.Subset(part(9, 20) + part(30, 40), [0, 15]),), "overlap"),
+    ((type("Own", (data.TensorDataset,), {})(*TENSORS) + part(5, 6),), "overlap"),
     ((data.StackDataset(*TENSORS) + part(5, 6),), "overlap"),
     ((data.DataLoader(list(zip(X, Y, strict=True)) * 2, 64),), "repeats rows"),
     ((data.ChainDataset([Stream()] * 2),), "one stream twice"),

@@ -72,6 +72,12 @@ def fit(problem: Problem, rows: Rows, start: Array | None = None, least_slack: f
 
 def _newton(problem: Problem, n: int, aim: float, enough: float, width: float = 1.0) -> Newton:
     unit, damping = SOLVER_SHARE * problem.loss.max_slope / n, 1e-6 * problem.loss.max_curvature / (n * width)
+    # Under a full penalty the Hessian is never singular, and damping beyond its curvature would only slow the steps.
+    damping = (
+        min(damping, max(float(problem.penalty.diagonal().min()), 1e-20 * damping))
+        if problem.weights.all()
+        else damping
+    )
     return Newton(problem.design.moment, unit * aim, unit * max(aim, enough), damping)
 
 

@@ -10,6 +10,7 @@ EPSILON = sys.float_info.epsilon
 MAX_STABILITY = 1e8  # beyond this, the rounding of N and of log D would no longer be small beside their sensitivities
 MAX_DISTORTION = 2e-5  # a fiftieth of the least slack
 MAX_PENALTY = 1e100  # over the loss's curvature; the inverse Hessian would underflow not far beyond
+MAX_CONSTANT = 1e30  # of a loss, or its inverse; beyond it a stable Hessian could pass for singular
 HEADROOM = 80  # a gradient is resolved to this many roundings of the largest prediction, times the curvature
 
 
@@ -45,6 +46,9 @@ def prediction_cap(problem: Problem, n: int, largest_prediction: float, softness
 
 def coordinate_obstacle(problem: Problem) -> str | None:
     """Why float64 cannot hold this problem's rows or penalty, or None."""
+    loss = problem.loss
+    if not all(1 / MAX_CONSTANT <= value <= MAX_CONSTANT for value in (loss.max_slope, loss.max_curvature)):
+        return "the loss's scale is too far from 1 for float64. Rescale the outcome"
     if distortion(problem.design) > MAX_DISTORTION:
         return (
             "the columns lie too far from zero, beside their ranges, for float64 to fit them without a free bias. "

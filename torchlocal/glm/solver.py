@@ -57,32 +57,37 @@ class Newton:
 
         `guide`, a cheap approximation of the derivatives, corrects the steps for the change in curvature.
         """
-        left = iter(range(passes))
+        left, inverse_metric = iter(range(passes)), np.linalg.inv(self.metric)
+        best, least = None, self.enough**2
 
         def evaluate(theta: Array) -> Point:
+            nonlocal best, least
             if next(left, None) is None:
                 raise _OutOfPasses
-            return Point(theta, *derivatives(theta))
+            point = Point(theta, *derivatives(theta))
+            if (size := point.gradient @ inverse_metric @ point.gradient) <= least:
+                best, least = point, size
+            return point
 
         # A floating-point warning would depend on the rows.
         with np.errstate(all="ignore"), suppress(_OutOfPasses):
             if start is not None and np.abs(start).max() < 1e100:
-                return self._descend(evaluate, start, guide)
-        return None
+                self._descend(evaluate, start, guide)
+        return best
 
-    def _descend(self, evaluate: Callable[[Array], Point], start: Array, guide: Derivatives | None) -> Point | None:
+    def _descend(self, evaluate: Callable[[Array], Point], start: Array, guide: Derivatives | None) -> None:
         metric, inverse_metric = self.metric, np.linalg.inv(self.metric)
         point, damping, before = evaluate(start), self.min_damping, math.inf
         while True:
             size = float(point.gradient @ inverse_metric @ point.gradient)
             if size <= self.aim**2 or before / 2 < size <= self.enough**2:
-                return point
+                return
             if not math.isfinite(size + point.hessian.sum()):
-                return None
+                return
             while (inverse := invert(point.hessian + damping * metric)) is None:
                 damping *= 10
                 if math.isinf(damping):
-                    return None
+                    return
             step = -inverse @ point.gradient
             if guide is not None:
                 gradient, hessian = guide(point.offset)
@@ -91,7 +96,7 @@ class Newton:
                     step -= inverse @ bend
             found = _search(evaluate, point, step)
             if found is None or (found[1].offset == point.offset).all():
-                return point if size <= self.enough**2 else None
+                return
             # After a step that had to be cut short, damp the next by the curvature that this one assumed or met.
             assumed = float(-(step @ point.gradient) / (step @ metric @ step))
             (length, point), before = found, size

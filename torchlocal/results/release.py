@@ -1,7 +1,5 @@
 """One release. Every field is public or has passed through the noise source."""
 
-import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 

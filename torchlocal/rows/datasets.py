@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -69,9 +70,15 @@ class _Reader:
 
     def row(self, item: Any) -> Pair:
         x, y = self.rows(item)
-        if len(y) != 1 and (self.batched or self._collate):
-            raise ValueError("the DataLoader's collate_fn must return one row for one item, or it could mix rows")
-        return x, y
+        if len(y) == 1 or not self._collate:
+            return x, y
+        # An item of several rows is safe only if the collate function leaves them as they are.
+        with suppress(ValueError):
+            plain = _pair(item[0])
+            if plain[1].ndim and _alike(plain, (x, y)):
+                check_lengths(*plain)
+                return plain
+        raise ValueError("the DataLoader's collate_fn must return one row for one item, or it could mix rows")
 
     def refuse_mixing(self, fetch: Callable[[list[int]], Any], count: int) -> None:
         """A row read alone would silently differ from the one that the model was trained on."""

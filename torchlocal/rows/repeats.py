@@ -48,7 +48,8 @@ def _origins(dataset: Any, indices: np.ndarray) -> Iterator[tuple[Any, np.ndarra
         return
     if isinstance(dataset, data.Subset):
         parent: Any = dataset.dataset
-        chosen = torch.as_tensor(dataset.indices, dtype=torch.int64, device="cpu").numpy()
+        listed = dataset.indices
+        chosen = np.array(listed.tolist() if isinstance(listed, torch.Tensor) else listed, dtype=np.int64)
         yield from _origins(parent, chosen[indices] % len(parent))
     elif isinstance(dataset, data.ConcatDataset):
         for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
@@ -56,8 +57,10 @@ def _origins(dataset: Any, indices: np.ndarray) -> Iterator[tuple[Any, np.ndarra
             yield from _origins(part, indices[(start <= indices) & (indices < end)] - start)
     elif isinstance(dataset, data.StackDataset):
         parts = dataset.datasets
-        yield from _origins(next(iter(parts.values() if isinstance(parts, dict) else parts)), indices)
-    elif type(dataset) is data.TensorDataset:
+        first = next(iter(parts.values() if isinstance(parts, dict) else parts))
+        # A list of features alone may well hold one object for all the people of one level.
+        yield from [(id(first), indices)] if isinstance(first, (list, tuple)) else _origins(first, indices)
+    elif getattr(type(dataset), "__getitem__", None) is data.TensorDataset.__getitem__:
         yield from _origins(dataset.tensors[0], indices)
     elif isinstance(dataset, torch.Tensor) and dataset.layout == torch.strided and dataset.stride(0):
         yield dataset.device, dataset.data_ptr() + indices * (dataset.stride(0) * dataset.element_size())
