@@ -58,14 +58,15 @@ class Newton:
         `guide`, a cheap approximation of the derivatives, corrects the steps for the change in curvature.
         """
         left, inverse_metric = iter(range(passes)), np.linalg.inv(self.metric)
-        best, least = None, self.enough**2
+        best: Point | None = None
+        least = self.enough**2
 
         def evaluate(theta: Array) -> Point:
             nonlocal best, least
             if next(left, None) is None:
                 raise _OutOfPasses
             point = Point(theta, *derivatives(theta))
-            if (size := point.gradient @ inverse_metric @ point.gradient) <= least:
+            if (size := float(point.gradient @ inverse_metric @ point.gradient)) <= least:
                 best, least = point, size
             return point
 
