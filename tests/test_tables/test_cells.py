@@ -102,6 +102,11 @@ def test_long_codes_keep_every_digit():
         (["042", "0042", "7"], {"equals": 7}, [0, 0, 1]),
         (["042", "0042", "7"], {"levels": ["042", "0042"], "other": "0042"}, [0, 1, 1]),
         (["1,5", "1,50", "2"], {"equals": "1,5", "exact": False}, [1, 1, 0]),
+        (["1", "1.0", "TRUE", "0"], {"equals": True}, [1, 1, 1, 0]),
+        (["0", "0.00", "12.50"], {"equals": 0}, [1, 1, 0]),
+        (["$5.00", "$5", "$6"], {"equals": 5}, [1, 1, 0]),
+        (["1", "1.00", "2"], {"levels": [1.0, 2.0]}, [0, 0, 1]),
+        (["1", "01", "2", "7"], {"levels": [1, 2], "other": 1}, [0, 0, 1, 0]),
     ],
 )
 def test_codes_with_zeros(cells, entry, expected):
@@ -115,6 +120,7 @@ def test_codes_with_zeros(cells, entry, expected):
         (["42", "042"], {"equals": 42}),
         (["250.0", "250.00"], {"equals": 250.0}),
         (["250", "250.0"], {"equals": "250"}),
+        (["250", "250.00", "250.0"], {"equals": 250}),
         (["042", "0042"], {"levels": ["042", "043"]}),
         (["42"], {"levels": ["042", "0042"]}),
         ([42], {"levels": ["42", "042"]}),
@@ -123,6 +129,20 @@ def test_codes_with_zeros(cells, entry, expected):
 def test_codes_that_zeros_may_tell_apart_are_not_merged(cells, entry):
     message = refused("zeros", cells, entry)
     assert "42" not in message and "250" not in message
+
+
+@pytest.mark.parametrize("positive", [1, "1"])
+def test_spellings_of_an_outcome_are_one_class_if_it_has_another(positive):
+    def outcomes(*cells):
+        outcome = {"column": "y", "positive": positive}
+        encoder = Encoder(Spec.load({"model": "logistic", "outcome": outcome, "columns": {"x": NUMBER}}))
+        batch = encoder.encode(Chunk({"x": pa.array([0] * len(cells)), "y": pa.array(cells)}, row_places(0)))
+        encoder.finish()
+        return batch.y.tolist()
+
+    assert outcomes("1", "01", "1.0", "0", "00") == [1, 1, 1, 0, 0]
+    with pytest.raises(ValueError, match="zeros"):
+        outcomes("1", "01")
 
 
 def test_a_level_with_a_comma_is_text_where_the_mark_is_a_point():
@@ -274,7 +294,7 @@ def test_a_level_spelt_as_in_the_file_needs_no_order():
         *((text, entry, "two-digit") for text in ("14/03/26", "14-Mar-26") for entry in (DAYS, {"equals": MARCH_14})),
         *(
             (cell, {"equals": MARCH_14}, "cannot be read as a date")
-            for cell in ("14 mars 2026", "2026-02-30", "14 March", "March 2026", 46095, "2026-03-14 25:00")
+            for cell in ("14 mars 2026", "14 March", "March 2026", 46095, "2026-03-14 25:00", "2026-W11-6", "2026-073")
         ),
         ("14/3/26", {"equals": "14/03/26"}, "two-digit"),
         (MARCH_14, {"equals": "14/03/26"}, "no level is a full date"),
@@ -291,6 +311,15 @@ def test_a_level_spelt_as_in_the_file_needs_no_order():
 )
 def test_a_date_that_cannot_be_settled_is_an_error(cell, entry, cause):
     assert str(cell) not in refused(cause, [cell], entry).replace("as 2026-03-14", "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["0000-00-00", "99/99/9999", "99999999", "2025-11", "before 2020", "15.03.26", "2026-02-30", "15 okt 2026 14:00"],
+)
+def test_a_text_that_cannot_be_the_listed_date_is_another_value(text):
+    assert read(["2026-03-14", text], {"equals": "2026-03-14"}) == [1, 0]
+    assert read(["2026-03-14", MARCH_14, text], {"equals": text}) == [0, 0, 1]
 
 
 def test_a_date_among_numbers_is_an_error():

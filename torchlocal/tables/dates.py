@@ -97,6 +97,23 @@ def may_be_date(text: str) -> bool:
     return named or len(runs[0]) > 4 or 1800 <= int(runs[0]) < 2200
 
 
+def may_be_day(text: str, day: int) -> bool:
+    """Whether a text for which `may_be_date` holds could stand for this day. Only its digits can rule that out."""
+    text = re.sub(r"\d\d?:\d\d(?::\d\d)?", " ", text[:_LONGEST].removesuffix(".0"))
+    runs = re.findall(r"\d+", text)
+    if re.fullmatch(r"0{5,}|9{5,}", "".join(runs)):  # placeholders, such as 0000-00-00 and 99/99/9999
+        return False
+    date = EPOCH + dt.timedelta(min(max(day, (dt.date.min - EPOCH).days), (dt.date.max - EPOCH).days))
+    numbers, years = set(map(int, runs)), {int(run) for run in runs if len(run) > 2}
+    if any(year != date.year and not 1800 <= year < 2200 for year in years):  # a count, or parts run together
+        return True
+    if years and not numbers & {date.year, date.year % 100}:
+        return False
+    if len(runs) < 2 or re.search(r"(?<![a-z])(?:[hqw]|wk|week|quarter|day)[- ]?\d", text):
+        return True
+    return date.day in numbers or (len(runs) == 2 and date.month in numbers)
+
+
 def why_not(text: str) -> str:
     return SHORT_YEAR if short_year(text) else UNREADABLE
 

@@ -47,7 +47,9 @@ class Encoder:
         return Batch(torch.from_numpy(x).T, outcome, None if complete.all() else torch.from_numpy(complete))
 
     def finish(self) -> None:
-        """Raise if the table leaves open whether a mark in some number was decimal."""
+        """Raise if the table leaves open its outcome's classes, or whether a mark in some number was decimal."""
+        if isinstance(self._readers[0], LevelReader):
+            self._readers[0].finish()
         shown = {name: Marks(sum(mark.value for mark in places)) for name, places in self._marks.items()}
         everywhere = Marks(int(np.bitwise_or.reduce([0, *(marks.value for marks in shown.values())])))
         for name, marks in shown.items():

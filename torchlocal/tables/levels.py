@@ -10,7 +10,7 @@ import numpy as np
 
 from torchlocal.checks import Array
 from torchlocal.tables import dates
-from torchlocal.tables.cells import MISSING, PERCENT, Doubt, Marks, Notation, Reading, canonical, fold, readings
+from torchlocal.tables.cells import MISSING, PERCENT, TRUTH, Doubt, Marks, Notation, Reading, canonical, fold, readings
 from torchlocal.tables.columns import Levels
 from torchlocal.tables.distinct import Cells, Place
 from torchlocal.tables.entries import FileOptions
@@ -50,12 +50,14 @@ class LevelReader:
         self._percentages = set() if file.percent else _percentages(self._listing)
         texts = [value.text for value in column.listed]
         self._dated = any(map(dates.candidates, texts))
-        self._nearly_dated = not self._dated and any(map(dates.may_be_date, texts))
+        self._nearly_dated = [] if self._dated else list(filter(dates.may_be_date, texts))
+        self._days = {moment.day for table in self._listing.by_moment.values() for moment in table}
         self._ordered = any(map(dates.needs_no_order, filter(dates.candidates, texts)))
         self._short_years = set(filter(None, map(dates.short_year, texts)))
         self._spellings: dict[str, set[str]] = {}
         self._known: dict[Notation, dict[bytes, Match]] = {}
         self._negative: tuple[str, Place] | None = None
+        self._positives: set[str] = set()  # spellings that are one value if the outcome has another
 
     def read(self, cells: Cells, notation: Notation) -> Array:
         """The group of each distinct cell, or NaN if its rows are to be dropped."""
@@ -73,6 +75,11 @@ class LevelReader:
         for mark in (Marks.DOUBTFUL_POINT, Marks.DOUBTFUL_COMMA):
             self._note(mark, cells, marks == mark.value)
         return groups
+
+    def finish(self) -> None:
+        """Raise if two spellings of the positive value may be the outcome's two classes."""
+        if len(self._positives) > 1 and self._negative is None:
+            raise ValueError(f"column {self._column.column!r}: {TWO_SPELLINGS}")
 
     def _matcher(self, cells: Cells, notation: Notation) -> Callable[[int], Match]:
         if cells.is_date:
@@ -145,13 +152,15 @@ class LevelReader:
             if self._ordered or (self._order and self._dated):
                 dates.settle(found, self._order)
             return self._date(found)
-        if (self._dated and dates.may_be_date(text)) or dates.short_year(text) in self._short_years:
+        doubtful = self._dated and dates.may_be_date(text) and any(dates.may_be_day(text, day) for day in self._days)
+        if doubtful or dates.short_year(text) in self._short_years:
             raise Doubt(dates.why_not(text))
         return Match(None, reading)
 
     def _date(self, found: dict[str, dates.Moment]) -> Match:
         listed = self._listing.date(found)
-        if listed is None and self._nearly_dated:
+        days = {moment.day for moment in found.values()}
+        if listed is None and any(dates.may_be_day(text, day) for text in self._nearly_dated for day in days):
             raise Doubt(NO_FULL_DATE)
         return Match(listed, Reading(f"day {dates.under(found, self._order or 'dmy').day}"))
 
@@ -166,13 +175,22 @@ class LevelReader:
         column = self._column
         if not reading.spelling or column.exact is not None:
             return
+        if listed.text in TRUTH or listed.group == column.other:  # no code, or one that would go to the same group
+            return
         # A complete list of whole numbers says that the column has no other codes for 01 to be.
-        if column.other is None and listed.is_number and re.fullmatch(r"-?\d+|true|false", listed.text):
+        whole = listed.is_number and re.fullmatch(r"-?\d+", listed.text)
+        if column.other is None and whole:
             return
         seen = self._spellings.setdefault(reading.key, set())
         seen.add(reading.spelling)
-        if len(seen) > 1 and not seen <= self._listing.by_spelling.keys():
+        if len(seen) == 1 or seen <= self._listing.by_spelling.keys():
+            return
+        # Amounts are written as 5 or with a fixed number of decimals, and neither says more than the other.
+        if listed.is_number and len(seen) == 2 and min(seen) == reading.key and max(seen).startswith(f"{reading.key}."):
+            return
+        if not (column.one_other and listed.group != DROP and (whole or listed.text in TRUTH.values())):
             raise Doubt(TWO_SPELLINGS)
+        self._positives |= seen
 
     def _other(self, key: str, cells: Cells, position: int) -> int:
         if self._column.other is None:
