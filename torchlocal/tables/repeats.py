@@ -3,9 +3,12 @@
 The checks look at the identity of files and at addresses in memory. Comparing cells would refuse honest twins.
 """
 
+import errno
 import hashlib
+import os
 import stat
 from collections.abc import Collection, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,8 @@ import pandas as pd
 import pyarrow as pa
 
 from torchlocal.rows import Group
-from torchlocal.tables.readers import folders, formats, frames
+from torchlocal.tables.readers import delta, folders, formats, frames
+from torchlocal.tables.readers.guard import quietly
 from torchlocal.tables.readers.parquet import without_values
 
 ONCE = "each row must be read exactly once"
@@ -25,13 +29,14 @@ def stamps(paths: Sequence[Path]) -> dict[Path, Stamp]:
     """The stamp of every file under `paths`. Two names of one file are refused."""
     found: dict[Path, Stamp] = {}
     seen: set[object] = set()
+    versioned: dict[tuple[Path, str], list[tuple[Path, Path]]] = {}
     for path in paths:
-        try:
-            files = folders.data_files(path) if path.is_dir() else [path]
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+        files = quietly(partial(_files, path), "its files cannot be listed", f"{path}: ")
+        table_of = cache(folders.versioned_table)
         for file in files:
             name = path if file == path else path / without_values(file.relative_to(path))
+            if file != path and not os.path.exists(file):  # the system's own error would quote a subfolder's value
+                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(name))
             status = file.stat()
             if not stat.S_ISREG(status.st_mode):
                 raise ValueError(
@@ -40,12 +45,12 @@ def stamps(paths: Sequence[Path]) -> dict[Path, Stamp]:
             if (identity := folders.identity(file)) in seen:
                 raise ValueError(f"{name} is given twice, perhaps through a link or its folder; {ONCE}")
             seen.add(identity)
-            # One file of a versioned table holds no row twice, but a second may be an old version of the first.
-            if (file == path or file.is_symlink()) and (table := _versioned_table(file)):
-                if table in seen:
-                    raise ValueError(f"{name}: {folders.old_versions(table[1])}")
-                seen.add(table)
+            real = file.resolve()
+            if (file != path or _is_parquet(file)) and (table := table_of(real.parent)):
+                versioned.setdefault(table, []).append((name, real))
             found[file] = status.st_ino, status.st_size, status.st_mtime_ns
+    for (folder, kind), members in versioned.items():
+        _refuse_old_versions(folder, kind, members)
     return found
 
 
@@ -81,8 +86,29 @@ def refuse_shared_memory(tables: Sequence[Any], names: Collection[str]) -> None:
             reaching.append((high, i, block))
 
 
-def _versioned_table(file: Path) -> tuple[Path, str] | None:
-    return folders.versioned_table(file) if formats.declared(b"", file.name) is formats.Format.PARQUET else None
+def _files(path: Path) -> list[Path]:
+    return list(folders.data_files(path)) if path.is_dir() else [path]
+
+
+def _is_parquet(file: Path) -> bool:
+    with file.open("rb") as content:
+        return formats.declared(content.read(formats.START_BYTES), file.name) is formats.Format.PARQUET
+
+
+def _refuse_old_versions(table: Path, kind: str, files: list[tuple[Path, Path]]) -> None:
+    """One file of a versioned table holds no row twice, but a second may be an old version of the first.
+
+    `files` has each one's name for a message, and its real path.
+    """
+    if len(files) < 2:
+        return
+    current = set()
+    if kind == folders.DELTA:
+        listed = quietly(partial(delta.current_files, table), "its log cannot be read", f"{files[0][0]}: ")
+        current = {(table / file).resolve() for file in listed}
+    for name, real in files:
+        if real not in current:
+            raise ValueError(f"{name}: {folders.old_versions(kind)}")
 
 
 def _is_in_memory(table: Any, names: Collection[str]) -> bool:

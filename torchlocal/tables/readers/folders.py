@@ -5,6 +5,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from torchlocal.tables.readers import delta
+from torchlocal.tables.readers.delta import Partition
+
+DELTA = "a Delta Lake"
 ICEBERG_METADATA = re.compile(r"(v\d+|\d+-[0-9a-f-]+)(\.gz)?\.metadata\.json(\.gz)?")
 
 
@@ -14,9 +18,12 @@ def identity(path: Path) -> tuple[int, int] | Path:
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
 
-def data_files(folder: Path) -> list[Path]:
-    """The files under a folder, following links. Names that start with a dot or an underscore are not data."""
-    return sorted(_walk(folder, set()), key=str)
+def data_files(folder: Path) -> dict[Path, Partition]:
+    """The files under a folder, following links, each with the values that a table's log gives it.
+
+    Names that start with a dot or an underscore are not data, and of a Delta Lake table only the current files are.
+    """
+    return dict(sorted(_walk(folder, set()), key=lambda entry: str(entry[0])))
 
 
 def versioned_table(path: Path) -> tuple[Path, str] | None:
@@ -32,24 +39,39 @@ def old_versions(kind: str) -> str:
     )
 
 
-def _walk(folder: Path, visited: set[object]) -> Iterator[Path]:
+def _walk(folder: Path, visited: set[object]) -> Iterator[tuple[Path, Partition]]:
     if identity(folder) in visited:
         raise ValueError("a link leads to one of its folders twice; each row must be read exactly once")
     if not visited or folder.is_symlink():
-        kind = table[1] if (table := versioned_table(folder)) else None
+        table = versioned_table(folder)
     else:
-        kind = _versioned(folder)
-    if kind:
-        raise ValueError(old_versions(kind))
+        table = (folder.resolve(), kind) if (kind := _versioned(folder)) else None
     visited.add(identity(folder))
+    if table and table[1] != DELTA:
+        raise ValueError(old_versions(table[1]))
+    if table:
+        yield from _current(folder, table[0])
+        return
     for path in folder.iterdir():
         if not path.name.startswith((".", "_")):
-            yield from _walk(path, visited) if path.is_dir() else [path]
+            yield from _walk(path, visited) if path.is_dir() else [(path, {})]
+
+
+def _current(folder: Path, table: Path) -> Iterator[tuple[Path, Partition]]:
+    """The current files in a folder that is, or lies in, a Delta Lake table."""
+    inside = folder.resolve().relative_to(table)
+    files = {file: values for file, values in delta.current_files(table).items() if file.is_relative_to(inside)}
+    if not files and inside.parts:
+        delta.refuse("whose log lists no current file in this folder")
+    for file, values in files.items():
+        if not os.path.isfile(table / file):
+            delta.refuse("whose log lists a file that is not there")
+        yield folder / file.relative_to(inside), values
 
 
 def _versioned(folder: Path) -> str | None:
-    if os.path.isdir(folder / "_delta_log"):
-        return "a Delta Lake"
+    if os.path.isdir(folder / delta.LOG):
+        return DELTA
     if os.path.isdir(folder / ".hoodie"):
         return "a Hudi"
     try:

@@ -22,10 +22,10 @@ def read(path: Path, names: Collection[str]) -> Iterator[Chunk]:
     files = folders.data_files(path)
     if not files:
         raise ValueError("the folder holds no Parquet file")
-    for number, file in enumerate(files, 1):
+    for number, (file, logged) in enumerate(files.items(), 1):
         inside = file.relative_to(path)
         where = f"file {number} ({without_values(inside)}), "
-        yield from _read_file(file, names, _keys(inside), where)
+        yield from _read_file(file, names, logged or _keys(inside), where)
 
 
 def without_values(path: Path) -> str:
