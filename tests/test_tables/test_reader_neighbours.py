@@ -165,6 +165,42 @@ def test_one_row_decides_nothing_about_the_others(form, offset, scale, row, chan
         np.testing.assert_array_equal(*(np.delete(encoded, row, axis=0) for encoded in found))
 
 
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("column", range(4))
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_two_stray_quotes_do_not_join_two_rows(delimiter, column, end, tmp_path):
+    def read(*notes):
+        table = [["arm", "dose", "score"], *(["mail", "1", "2"] for _ in notes)]
+        for cells, note in zip(table, ["note", *notes], strict=True):
+            cells.insert(column, note)
+        (path := tmp_path / "a.txt").write_bytes("".join(delimiter.join(cells) + end for cells in table).encode())
+        return rows(path, COLUMNS)
+
+    assert len(read("tall", '6"', "")) == len(read('"1 High St, Flat 2\nLeeds, UK"', '6"', "")) == 3
+    with pytest.raises(ValueError, match="line 2: .*quote"):
+        read('"tall', '6"', "")
+
+
+@pytest.mark.parametrize("key", ['a"', "a" * 5000])
+def test_the_first_object_does_not_decide_the_format(key, tmp_path):
+    records = [{key: ",arm,dose,score,"}, {"arm": "mail", "dose": 1, "score": 2}]
+    (path := tmp_path / "a.txt").write_text("\n".join(map(json.dumps, records)))
+    np.testing.assert_array_equal(rows(path, COLUMNS), [[np.nan] * 4, [1, 1, 1, 2]])
+
+
+def test_a_cell_does_not_make_a_file_a_tar_archive(tmp_path):
+    (path := tmp_path / "a.csv").write_text("dose,score,arm\n1,2,".ljust(256) + "gustar mucho\n")
+    assert rows(path, COLUMNS).tolist() == [[0, 1, 1, 2]]
+
+
+def test_a_broken_link_does_not_quote_its_folders_value(tmp_path):
+    (tmp_path / "arm=secret").mkdir()
+    (tmp_path / "arm=secret" / "a.parquet").symlink_to(tmp_path / "gone")
+    with pytest.raises(FileNotFoundError) as caught:
+        rows(tmp_path, COLUMNS)
+    assert "secret" not in str(caught.value)
+
+
 PIECES = [b"arm", b"dose", b"score", b"arm,dose,score\n", b"mail,1,2\n", b"```\n", b'{"arm":1,"dose":1,"score":1}\n']
 PIECES += [
     b"\xef\xbb\xbf",

@@ -201,13 +201,23 @@ def _last_filled(batch: pa.RecordBatch) -> int | None:
 
 
 def _refuse_open_quote(batch: pa.RecordBatch, layout: Layout, place: Callable[[int], str]) -> None:
-    """A quote that is never closed would silently swallow the rows after it."""
+    """A stray quote would silently swallow the rows after it, or join its row to the next if that has one too."""
     delimiter = f"\\x{ord(layout.delimiter):02x}"
-    whole_row = rf"[\r\n]([^\r\n{delimiter}]*{delimiter}){{{min(layout.width - 1, 500)}}}[^\r\n{delimiter}]*([\r\n]|$)"
-    for column in batch.columns:
+    cell = rf"[^\r\n{delimiter}]*"
+
+    def cells(delimiters: int) -> str:
+        return f"({cell}{delimiter}){{{delimiters if delimiters < 500 else '500,'}}}{cell}"
+
+    whole_row = rf"[\r\n]{cells(layout.width - 1)}([\r\n]|$)"
+    for i, column in enumerate(batch.columns):
         data = getattr(column, "dictionary", column).buffers()[2]
         text = data.to_pybytes() if data else b""
-        if (b"\n" in text or b"\r" in text) and (swallowed := _flags(column, whole_row)).any():
+        if b"\n" not in text and b"\r" not in text:
+            continue
+        joined = _flags(column, rf"^{cells(layout.width - 1 - i)}[\r\n]+{cells(i)}$")
+        if layout.delimiter in ",;" and joined.any():
+            joined = joined & _flags(column, rf"{delimiter}([^ \r\n]|$)")  # in prose, a space follows each
+        if (swallowed := joined | _flags(column, whole_row)).any():
             raise ValueError(
                 f"{place(int(swallowed.argmax()))}: a field holds whole rows; look for a quote that is never closed"
             )

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchlocal.tables import chunks
 from torchlocal.tables.chunks import CHUNK_ROWS, Chunk
-from torchlocal.tables.readers.streams import FENCE, Text
+from torchlocal.tables.readers.streams import FENCE, LINE_BYTES, Text
 
 # Objects become tuples of pairs, so that a repeated key shows.
 DECODER = json.JSONDecoder(object_pairs_hook=tuple)
@@ -21,7 +21,8 @@ def recognises(text: Text) -> bool:
     if re.search(r"\.(jsonl|ndjson|json)(\.(gz|bz2|xz))?$", text.name, re.I):
         return True
     with text.open() as stream:
-        return bool(re.match(rb'\s*\{\s*("[^"]*"\s*:|\})', stream.read(4096).removeprefix(codecs.BOM_UTF8)))
+        # The first line is a row, so no more of it is looked at than all objects have in common.
+        return bool(re.match(rb'\s*\{\s*["}]', stream.read(LINE_BYTES).removeprefix(codecs.BOM_UTF8)))
 
 
 def read(text: Text, names: Collection[str]) -> Iterator[Chunk]:

@@ -136,7 +136,7 @@ def _check_expansion(expanded: int, packed: int) -> None:
 
 
 def _check_is_text(start: bytes, name: str) -> None:
-    if start[257:263] in (b"ustar\0", b"ustar "):
+    if start[257:].startswith((b"ustar\0", b"ustar  \0")):
         raise ValueError("this is a tar archive; unpack it")
     if (kind := formats.declared(start, name)) is not Format.TEXT:
         raise ValueError(f"it holds {kind.value}, which cannot be read while packed; unpack it")
