@@ -1,5 +1,7 @@
 """Sums of a function over all rows, wherever they are held."""
 
+import copy
+import sys
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -35,8 +37,9 @@ class Rows:
         group: Group,
         empty: Block | None = None,
     ) -> None:
-        self.group = group
+        self.group, self.gaps = group, source.gaps
         self._source, self._prepare, self._empty = source, prepare, empty
+        self._held, self._prepared = False, list[Block]()
         with group.together():
             self._local = self._scan(check)
         counts = group.gather(self._local)
@@ -56,6 +59,12 @@ class Rows:
         parts = np.split(flat, np.cumsum([total.size for total in totals])[:-1])
         return [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
 
+    def view(self, prepare: Callable[[Batch], Block], width: int) -> "Rows":
+        """The same rows, prepared in another way, with `width` columns in x."""
+        other, nothing = copy.copy(self), torch.empty(0, width, dtype=torch.float64, device="cpu")
+        other._prepare, other._prepared, other._empty = prepare, [], (nothing, nothing[:, 0])
+        return other
+
     def gather(self) -> Block:
         """All of this rank's rows at once, for baselines that draw their own batches. Not private."""
         xs, ys = zip(*self._blocks(), strict=True)
@@ -69,23 +78,24 @@ class Rows:
             for batch in self._batches():
                 low, high = np.searchsorted(chosen, [start, start + len(batch.y)])
                 index = torch.from_numpy(chosen[low:high] - start).to(batch.y.device)
-                picked.append(self._prepare(_select(batch, index)))
+                picked.append(_select(batch, index))
                 start += len(batch.y)
-        return Rows(_held(picked), lambda _: None, _as_is, self.group, self._empty)
+        subset = Source(lambda: iter(picked), sys.maxsize, self.gaps)
+        return Rows(subset, lambda _: None, self._prepare, self.group, self._empty)
 
     def _scan(self, check: Callable[[Batch], None]) -> int:
-        count, held = 0, 0
-        kept: list[Block] = []
+        count, size = 0, 0
+        kept: list[Batch] = []
         for batch in self._source.batches():
             check(batch)
             count += len(batch.y)
-            held += 8 * (batch.x.numel() + 2 * batch.y.numel())
-            if held <= self._source.cache_bytes and len(batch.y):
-                kept.append(self._prepare(batch))
+            size += 8 * (batch.x.numel() + 2 * batch.y.numel())
+            if size <= self._source.cache_bytes and len(batch.y):
+                kept.append(Batch(batch.x.clone(), batch.y.clone(), batch.complete))
             elif len(batch.y):
                 kept.clear()
         if kept:
-            self._source, self._prepare = _held(kept), _as_is
+            self._source, self._held = Source(lambda: iter(kept), cache_bytes=0), True
         return count
 
     def _batches(self) -> Iterator[Batch]:
@@ -99,19 +109,19 @@ class Rows:
     def _blocks(self) -> Iterator[Block]:
         if self._local == 0 and self._empty:
             yield self._empty
-        for batch in self._batches():
-            yield from map(self._prepare, _split(batch))
+        if not self._held:
+            for batch in self._batches():
+                yield from map(self._prepare, _split(batch))
+            return
+        self._prepared = self._prepared or _evened([self._prepare(batch) for batch in self._batches()])
+        yield from self._prepared
 
 
-def _held(blocks: list[Block]) -> Source:
-    """A source of prepared rows. Small blocks are joined, since each costs a fixed overhead on every pass."""
-    if sum(x.numel() for x, _ in blocks) < len(blocks) * BLOCK_NUMBERS // 4:
+def _evened(blocks: list[Block]) -> list[Block]:
+    """Small blocks are joined, since each costs a fixed overhead on every pass, and large ones are split."""
+    if len(blocks) > 1 and sum(x.numel() for x, _ in blocks) < len(blocks) * BLOCK_NUMBERS // 4:
         blocks = [(torch.cat([x for x, _ in blocks]), torch.cat([y for _, y in blocks]))]
-    return Source(lambda: (Batch(x, y) for x, y in blocks), cache_bytes=0)
-
-
-def _as_is(batch: Batch) -> Block:
-    return batch.x, batch.y
+    return [(part.x, part.y) for x, y in blocks for part in _split(Batch(x, y))]
 
 
 def require_finite(name: str, values: Tensor) -> None:

@@ -3,12 +3,21 @@
 import numpy as np
 import torch
 
+from torchlocal.glm.losses import GLMLoss
 from torchlocal.glm.problem import Problem
 from torchlocal.rows.core import Block, Rows, require_finite
 from torchlocal.rows.group import Group
 from torchlocal.rows.sources import Batch, Source, matrix_width
 
 LABELS = "labels must be {0, 1}, {-1, 1} or bool"
+
+
+def targets(batch: Batch, loss: GLMLoss) -> torch.Tensor:
+    """The outcomes as the loss takes them: its own labels, or numbers within its range."""
+    y = batch.y.reshape(-1).double()
+    if loss.labels:
+        return y.clamp(min=0).mul_(loss.labels[1] - loss.labels[0]).add_(loss.labels[0])
+    return y.clamp(*loss.outcome_range)
 
 
 def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
@@ -32,12 +41,10 @@ def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
             negatives_seen[:] += zero, minus
 
     def prepare(batch: Batch) -> Block:
-        x, y = design.standardise(batch.x), batch.y.reshape(-1).double()
+        x = design.standardise(batch.x)
         if batch.complete is not None:
             x *= batch.complete[:, None]
-        if loss.labels:
-            return x, y.clamp(min=0).mul_(loss.labels[1] - loss.labels[0]).add_(loss.labels[0])
-        return x, y.clamp(*loss.outcome_range)
+        return x, targets(batch, loss)
 
     nothing = torch.empty(0, design.size, dtype=torch.float64, device="cpu")
     rows = Rows(source, check, prepare, group, empty=(nothing, nothing[:, 0]))

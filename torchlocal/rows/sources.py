@@ -16,10 +16,13 @@ STREAM_CACHE_BYTES = 2**28  # rows that are slow to read again are worth more me
 
 
 class Source:
-    """`start()` begins one pass. Prepared rows are kept between passes if they fit in `cache_bytes`."""
+    """`start()` begins one pass. Rows are kept between passes if they fit in `cache_bytes`.
 
-    def __init__(self, start: Callable[[], Iterator[Batch]], cache_bytes: int) -> None:
-        self._start, self.cache_bytes = start, cache_bytes
+    `gaps` is whether this kind of source can have incomplete rows. It must not depend on whether it has any.
+    """
+
+    def __init__(self, start: Callable[[], Iterator[Batch]], cache_bytes: int, gaps: bool = False) -> None:
+        self._start, self.cache_bytes, self.gaps = start, cache_bytes, gaps
         self._begun: Iterator[Batch] | None = None
 
     def batches(self) -> Iterator[Batch]:

@@ -51,7 +51,7 @@ def table_source(source: Any, spec: Spec, progress: bool, group: Group | None = 
             raise ValueError("a data file changed while it was being read")
         total = count
 
-    return Source(batches, STREAM_CACHE_BYTES)
+    return Source(batches, STREAM_CACHE_BYTES, gaps=True)
 
 
 def _paths(tables: list[Any]) -> list[Path]:
