@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -133,11 +134,13 @@ def _release(arguments: argparse.Namespace) -> None:
 
 
 def _as_json(release: Release) -> dict[str, Any]:
-    low, high = (None, None) if release.value is None else release.interval()
+    # JSON has no infinity, so an unbounded interval is null, like that of a refusal.
+    bounded = release.std_error is not None and math.isfinite(release.std_error)
+    low, high = release.interval() if bounded else (None, None)
     found = {
         "term": release.term,
         "value": release.value,
-        "std_error": release.std_error,
+        "std_error": release.std_error if bounded else None,
         "ci_low": low,
         "ci_high": high,
     }

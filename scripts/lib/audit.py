@@ -14,12 +14,13 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from scipy.stats import beta
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
 import baselines
 from baselines import dpsgd
 from scripts.lib import runner
-from torchlocal import Box, LocalOutputPerturbation, OneStep, RobustLoss, SquaredLoss, paper
+from torchlocal import Box, LocalOutputPerturbation, OneStep, RobustLoss, SquaredLoss, estimate, paper
 from torchlocal.checks import Array
 from torchlocal.glm.design import Design
 from torchlocal.onestep import queries
@@ -30,7 +31,7 @@ ROWS = 4000
 LOSS, DOMAIN, LOOSE = RobustLoss(), Box(-1, 1), Box(-100, 100)
 PLANTED = {
     "quarter noise": ["certified", "certified vector", "one-step", "eigenvalue, closed form", "DP-SGD"],
-    "missing clip": ["certified", "one-step, loose range", "one-step, least squares"],
+    "missing clip": ["certified", "one-step, loose range", "one-step, least squares", "one-step, no range"],
 }
 
 
@@ -56,10 +57,20 @@ class Trial:
     def wrap(self, **options: Any) -> LocalOutputPerturbation:
         return LocalOutputPerturbation(_model(), LOSS, DOMAIN, **self.privacy, **options)
 
-    def one_step(self, loss: Any = LOSS, domain: Box = DOMAIN) -> Any:
+    def one_step(self, loss: Any = LOSS, domain: Box | None = DOMAIN) -> Any:
         return OneStep(loss, domain, intercept=False, **self.privacy).release(
             *self.rows(), coordinate=0, seed=self.seed
         )
+
+    def table(self, **columns: Any) -> Any:
+        """Neighbours whose first row is incomplete, or else outside every range and alone in its level."""
+        X, y = self.rows()
+        frame = pd.DataFrame(
+            {"y": y, "x": X[:, 0] * np.arange(ROWS) / ROWS, "flag": 0, "sparse": np.arange(ROWS) % 20 // 19 * 7.5}
+        )
+        frame.loc[0] = [1e6, 100.0, 1, -1e9] if self.side > 0 else [-1e6, np.nan, 0, 0.0]
+        spec = {"model": "linear", "outcome": {"column": "y"}, "columns": columns}
+        return estimate(frame, spec, term=next(iter(columns)), seed=self.seed, progress=False, **self.privacy)
 
     def baseline(self, method: Callable[..., baselines.Fit], **options: Any) -> float:
         return method(*self.rows(), LOSS, DOMAIN, intercept=False, seed=self.seed, **self.privacy, **options).theta[0]
@@ -96,6 +107,11 @@ MECHANISMS: dict[str, Callable[[Trial], Any]] = {
     "one-step": lambda t: t.one_step().value,
     "one-step, loose range": lambda t: t.one_step(domain=LOOSE).value,
     "one-step, least squares": lambda t: t.one_step(SquaredLoss(-1000, 1000)).value,
+    "one-step, no range": lambda t: t.one_step(SquaredLoss(), None).value,
+    "one-step, its standard error": lambda t: t.one_step(SquaredLoss(), None).std_error,
+    "one-step, a table": lambda t: t.table(x={"range": [-1, 1]}, flag={"equals": 1}, sparse={}).value,
+    "one-step, a sparse target": lambda t: t.table(sparse={}, x={}).value,
+    "one-step, its warning": lambda t: len(t.table(x={"range": [-0.97, 0.97]}, flag={"equals": 1}).warning or ""),
     "paper": lambda t: t.wrap(analysis="paper").release(*t.rows(), coordinate=0, seed=t.seed).value,
     "paper vector": lambda t: t.wrap(analysis="paper").release_vector(*t.rows(), seed=t.seed).value,
     "paper, smooth loss": _smooth,
@@ -114,6 +130,13 @@ MECHANISMS: dict[str, Callable[[Trial], Any]] = {
 }
 
 
+def _unclipped_moments(of: queries.Scalars, low: float, high: float, share: float) -> queries.Query:
+    def terms(units: queries.Units) -> Tensor:
+        return pad(((2 * of(units) - low - high) / (high - low)).sum()[None], (0, 3))
+
+    return queries.Query(terms, 2.0, share)
+
+
 @contextmanager
 def planted(fault: str) -> Iterator[None]:
     """Break the library, for as long as the block lasts."""
@@ -127,7 +150,7 @@ def planted(fault: str) -> Iterator[None]:
         ],
         "missing clip": [
             (Design, "_row_constants", property(lambda self: constants(self) + unclipped)),
-            (queries, "scalar_sum", lambda clip, share: queries.Query(lambda values: values.sum(), 2 * clip, share)),
+            (queries, "moments", _unclipped_moments),
         ],
     }
     with ExitStack() as stack:

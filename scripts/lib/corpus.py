@@ -28,11 +28,9 @@ def _truth(name: str) -> float:
 
 
 def _estimator(study: studies.Study, epsilon: float, ranges: bool) -> OneStep:
-    given: list[Any] = [study.loss, study.domain]
-    if not ranges:
-        no_range: list[Any] = []
-        given = [SquaredLoss(*no_range) if study.model == "linear" else study.loss]
-    return OneStep(*given, epsilon=epsilon, delta=DELTA)
+    if ranges:
+        return OneStep(study.loss, study.domain, epsilon=epsilon, delta=DELTA)
+    return OneStep(SquaredLoss() if study.model == "linear" else study.loss, epsilon=epsilon, delta=DELTA)
 
 
 def measure(name: str, epsilon: float, ranges: bool, first: int, count: int) -> list[dict[str, Any]]:

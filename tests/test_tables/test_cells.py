@@ -30,7 +30,7 @@ def read(cells, entry, delimiter=",", **file):
     encoder = Encoder(spec)
     x, _, kept = encoder.encode(Chunk({"x": cells, "y": pa.array([0.5] * len(cells))}, row_places(0), delimiter))
     encoder.finish()
-    x = x.numpy()
+    x = spec.columns[0].domain.project(x).numpy()
     values = x[:, 0] if isinstance(spec.columns[0], Numeric) else x @ np.arange(1, x.shape[1] + 1)
     return [value if kept is None or kept[i] else None for i, value in enumerate(values.tolist())]
 

@@ -97,7 +97,7 @@ def test_a_spec_file_of_format_1(encoding, tmp_path):
         (SPEC | {"columns": {}}, "at least one column"),
         (SPEC | {"outcome": {"column": "voted"}}, "positive"),
         (SPEC | {"outcome": {"column": "voted", "positive": "yse"}}, "second value"),
-        (SPEC | {"model": "linear", "outcome": {"column": "id"}}, "range"),
+        (SPEC | {"model": "linear", "outcome": {"column": "id", "range": [1]}}, "range"),
         (SPEC | {"file": {"encoding": "none"}}, "encoding"),
         (with_columns(age={"range": [5, 1]}), "increasing"),
         (with_columns(age={"range": ["a", 1]}), "must be a number"),
@@ -192,7 +192,7 @@ def test_stored_specs_of_format_1_open_whole():
 
 def encoded(spec, row):
     x, y, kept = Encoder(spec).encode(Chunk({name: pa.array([cell]) for name, cell in row.items()}, row_places(0)))
-    return (x[0].tolist(), y.item()) if kept is None else None
+    return (spec.problem().design.domain.project(x)[0].tolist(), y.item()) if kept is None else None
 
 
 @pytest.mark.parametrize(

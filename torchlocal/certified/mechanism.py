@@ -1,4 +1,4 @@
-"""The three noisy steps of route 1: the certificate, the noise scale, and the value."""
+"""The three noisy steps of the certified method: the certificate, the noise scale, and the value."""
 
 import math
 from dataclasses import dataclass

@@ -14,7 +14,7 @@ from torchlocal.checks import Array
 from torchlocal.glm.design import Design
 from torchlocal.glm.region import CUT_ROOM, Region, norm
 
-LARGEST_BOUND = 1e50
+LARGEST_BOUND = 1e50  # also stands for a bound that nobody stated
 
 
 class Domain(Region):
@@ -149,6 +149,9 @@ class OneHot(Domain):
     def relative_diameter(self) -> float:
         return math.sqrt(min(self.columns, 2))
 
+    def factors(self) -> list[range]:
+        return [range(self.columns)]
+
     def vertex_factors(self) -> list[Array]:
         return [np.eye(self.columns + 1, self.columns)]
 
@@ -215,6 +218,9 @@ class Product(Domain):
 
     def relative_diameter(self) -> float:
         return math.hypot(*(part.relative_diameter() for part in self.parts))
+
+    def factors(self) -> list[range]:
+        return [range(at.start, at.stop) for part, at in self._slices() if part.factors()]
 
     def vertex_factors(self) -> list[Array] | None:
         factors: list[Array] = []

@@ -176,9 +176,9 @@ class RobustLoss(_BuiltIn):
 
 
 class SquaredLoss(_BuiltIn):
-    """(y − t)²/2, with outcomes clipped to their public range. Its slope is unbounded, so it is for `OneStep`."""
+    """(y − t)²/2, with outcomes clipped to a public range, if one is given. Its slope is unbounded: use `OneStep`."""
 
-    def __init__(self, low: float, high: float, *, reduction: str = "mean") -> None:
+    def __init__(self, low: float = -LARGEST_OUTCOME, high: float = LARGEST_OUTCOME, *, reduction: str = "mean"):
         super().__init__(math.inf, 1.0, 0.0, reduction)
         self.outcome_range = (checks.number("low", low), checks.number("high", high))
         if not -LARGEST_OUTCOME <= low < high <= LARGEST_OUTCOME:
@@ -188,10 +188,13 @@ class SquaredLoss(_BuiltIn):
         return max(high - self.outcome_range[0], self.outcome_range[1] - low)
 
     def _values(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return (prediction - target.clamp(*self.outcome_range)).square() / 2
+        largest = torch.finfo(target.dtype).max
+        low, high = (min(max(bound, -largest), largest) for bound in self.outcome_range)
+        return (prediction - target.clamp(low, high)).square() / 2
 
     def extra_repr(self) -> str:
-        return "low={:g}, high={:g}".format(*self.outcome_range)
+        stated = zip(("low", "high"), self.outcome_range, strict=True)
+        return ", ".join(f"{name}={bound:g}" for name, bound in stated if abs(bound) < LARGEST_OUTCOME)
 
 
 def checked(loss: GLMLoss) -> GLMLoss:

@@ -20,7 +20,8 @@ class Problem:
     """Minimise mean loss + (l2/2)·‖θ − centre‖².
 
     `penalty` (its Hessian) and `centre` are in the standard coordinates of `design`. Those are the given design's
-    if `by_column`, and otherwise ones that suit the solver.
+    if `by_column`, and otherwise ones that suit the solver. `names` are those of the features and then of the
+    outcome, for messages.
     """
 
     def __init__(
@@ -31,12 +32,15 @@ class Problem:
         centre: Any = None,
         penalise_bias: bool = False,
         by_column: bool = False,
+        names: Sequence[str] | None = None,
     ) -> None:
+        self.names = tuple(names or [*(f"x{i}" for i in range(design.features)), "y"])
         self.loss, self._given = loss, (design, l2, centre, penalise_bias)
         self.weights = np.full(design.size, checks.positive("l2", l2, or_zero=True))
         self.weights[design.features :] *= bool(penalise_bias)
         raw = np.zeros(design.size) if centre is None else checks.finite_array("centre", centre)
         raw = np.full(design.size, raw) if raw.ndim == 0 else _pad_bias("centre", raw.reshape(1, -1), design)[0]
+        self.raw_centre = np.where(self.weights > 0, raw, 0.0)
         with np.errstate(all="ignore"):
             if by_column:
                 self.design, self.penalty = design, (design.to_standard * self.weights) @ design.to_standard.T
@@ -47,7 +51,7 @@ class Problem:
             self.centre = np.where(self.weights > 0, self.design.to_raw.T @ raw, 0.0)
 
     def by_column(self) -> "Problem":
-        return Problem(self.loss, *self._given, by_column=True)
+        return Problem(self.loss, *self._given, by_column=True, names=self.names)
 
     def describe(self) -> str:
         """Text that differs between different problems, by which ranks confirm that they solve the same one."""

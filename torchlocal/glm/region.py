@@ -63,6 +63,10 @@ class Region(ABC):
         """(a point, this domain less that point), so that arithmetic on a distant domain does not cancel."""
         return np.zeros(self.columns), self
 
+    def factors(self) -> list[range]:
+        """The groups of columns that are declared to be the levels of one factor."""
+        return []
+
     def cuts(self) -> Array | None:
         """Rows a such that the domain is its `bounds` with each a·x ≤ 1. None for a curved domain."""
         return np.zeros((0, self.columns))

@@ -1,1 +1,1 @@
-"""Route 2: a private pilot, then one step along the direction of interest."""
+"""The one-step method: a private pilot, then steps along the direction of interest."""

@@ -1,4 +1,4 @@
-"""The facade of route 2."""
+"""The facade of the one-step method."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ class OneStep:
 
     Args:
         loss: LogisticLoss, RobustLoss, SquaredLoss or any other GLMLoss.
-        domain: the public set into which rows are projected.
+        domain: a public set into which rows are projected. Without one, the columns' sizes come from noisy answers.
         epsilon, delta: the total for each call of `release`, with one row replaced.
         intercept: whether the model has a bias.
         l2, centre, penalise_bias: adds (l2/2)·‖θ − centre‖² to the mean loss, by default over the weights alone.
@@ -25,9 +25,9 @@ class OneStep:
 
     Example:
         >>> import numpy as np
-        >>> from torchlocal import Box, SquaredLoss
+        >>> from torchlocal import SquaredLoss
         >>> X = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
-        >>> estimator = OneStep(SquaredLoss(-3, 3), Box(-1, 1), epsilon=1.0, delta=1e-6)
+        >>> estimator = OneStep(SquaredLoss(), epsilon=1.0, delta=1e-6)
         >>> round(estimator.release(X, X @ [2.0, 0.5], coordinate=0).value, 1)
         2.0
     """
@@ -35,7 +35,7 @@ class OneStep:
     def __init__(
         self,
         loss: losses.GLMLoss,
-        domain: domains.Domain,
+        domain: domains.Domain | None = None,
         *,
         epsilon: float,
         delta: float,
@@ -46,7 +46,8 @@ class OneStep:
         budget: Budget | None = None,
     ) -> None:
         self.epsilon, self.delta = checks.guarantee(epsilon, delta)
-        self.loss, self.domain, self.intercept = losses.checked(loss), domains.checked(domain), intercept
+        self.loss, self.intercept = losses.checked(loss), intercept
+        self.domain = None if domain is None else domains.checked(domain)
         self.budget = budget
         self._penalty = checks.positive("l2", l2, or_zero=True), centre, penalise_bias
 
@@ -74,7 +75,8 @@ class OneStep:
         if features == 0:
             raise ValueError("the data has no rows, or no features")
         with call.group.together():
-            problem = Problem(self.loss, Design(self.domain, features, self.intercept), *self._penalty)
+            domain = self.domain or domains.Box(-domains.LARGEST_BOUND, domains.LARGEST_BOUND)
+            problem = Problem(self.loss, Design(domain, features, self.intercept), *self._penalty, by_column=True)
             targets = Targets.parse(problem.design, coordinate, direction)
         rows = call.read(source, problem, targets)
         return package(targets, route.releases(call, problem, rows, call.charge(), targets))

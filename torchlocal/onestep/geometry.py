@@ -1,89 +1,122 @@
-"""The pilot's public estimate of the Hessian, and the whitened coordinates that it defines."""
+"""The public estimate of the Hessian, and the whitened coordinates in which rows are clipped."""
 
 import math
 
 import numpy as np
-from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.glm.problem import Problem
-from torchlocal.onestep.queries import Answer
+from torchlocal.onestep import tuning
+from torchlocal.onestep.coordinates import Standard
+from torchlocal.onestep.queries import Answer, Units, Vectors
+
+CONDITION = 1e-14  # the smallest eigenvalue, over the largest, that float64 resolves
 
 
 class Geometry:
     """
     Attributes:
         hessian: of the mean loss, without the penalty.
-        frame: W, with Wᵀ·(hessian + penalty)·W = I. Rows are clipped in these whitened coordinates.
         curvature: the mean of h''.
+        frame: W, which whitens the sum of the Hessian, the penalty and a floor. The floor keeps the rows of a rare
+            level from becoming so long that they are clipped away.
         error: the standard deviation of each off-diagonal entry of the whitened Hessian.
     """
 
-    def __init__(self, problem: Problem, moment: Array, curvature: float) -> None:
-        self._problem, self.size = problem, len(moment)
+    hessian: Array
+
+    def __init__(self, standard: Standard, moment: Array, curvature: float, floor: Array) -> None:
+        self._standard, self._floor, self.size = standard, floor, len(moment)
         self.curvature, self.error = curvature, math.inf
         self._set(curvature * moment)
 
-    def whiten(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """(Wᵀz for each row, its norm). The product is twice as fast with its result stored by column."""
-        z = x.new_tensor(self.frame) @ x.T
-        return z.T, z.square().sum(0).sqrt_()
+    @property
+    def whitened(self) -> Array:
+        return self.frame @ self.hessian @ self.frame
+
+    @property
+    def penalty(self) -> Array:
+        return self.frame @ self._standard.penalty @ self.frame
+
+    def whiten(self, units: Units) -> Vectors:
+        return Vectors(units.x @ units.x.new_tensor(self.frame))
 
     def typical_norm(self) -> float:
-        """The root mean square of ‖Wᵀz‖."""
-        return math.sqrt(np.trace(self.frame @ self.hessian @ self.frame) / self.curvature)
+        """The root mean square of a whitened row's norm, with rows weighted by their curvature."""
+        return math.sqrt(max(np.trace(self.whitened), 1e-200) / self.curvature)
 
-    def norm_bound(self) -> float:
-        """A bound on ‖Wᵀz‖ over the domain."""
-        return math.sqrt(self._problem.design.quick_quadratic_bound(self.frame @ self.frame))
+    def longest_norm(self) -> float:
+        """A bound on a whitened row's norm over the domain."""
+        return min(float(np.linalg.norm(self.frame, 2)) * self._standard.radius, 1e150)
 
     def typical_shift(self, step: Array) -> float:
-        """The root mean square of z·step."""
+        """The root mean square of z·step, likewise."""
         return math.sqrt(max(float(step @ self.hessian @ step), 0) / self.curvature)
 
     def rescale(self, factor: float) -> None:
-        self.curvature *= factor
-        self._set(self.hessian * factor)
+        if factor != 1:
+            self.curvature *= factor
+            self._set(self.hessian * factor)
 
-    def learn(self, answer: Answer, least: Array, curvature_varies: bool) -> Array:
-        """Pool a noisy whitened Hessian with the current one, and keep the result at or above `least`.
+    def learn(self, answer: Answer, drift: float) -> float:
+        """Pool a noisy whitened Hessian with the current one, which may have drifted by the fraction `drift`.
 
-        Returns the matrix that takes a gradient from the old whitened coordinates to the new.
+        Returns the largest factor by which any direction's curvature has changed.
         """
-        p, unwhiten = self.size, np.linalg.inv(self.frame)
-        prior = self.frame @ self.hessian @ self.frame
-        size = float(np.linalg.norm(prior))
+        before, prior = self.inverse_frame, self.whitened
+        estimate, error = pooled(prior, answer, math.hypot(self.error, drift / math.sqrt(self.size)))
+        hessian = before @ lifted(estimate, error) @ before
+        if self._standard.intercept:
+            self.curvature = float(hessian[-1, -1])
+        else:
+            self.curvature *= max(float(np.trace(estimate) / np.trace(prior)), 0.1)
+        self._set(hessian)
+        changes = np.linalg.svd(self.frame @ before, compute_uv=False) ** 2
+        self.error = error * float(changes.mean())
+        changes /= np.median(changes)
+        return float(max(changes[0], 1 / changes[-1]))
 
-        # The overall scale is one number, and so is far better resolved than the shape.
-        change, blur = float((answer.mean * prior).sum()) / size**2 - 1, answer.std / size
-        scale = 1 + change * max(1 - (blur / (abs(change) + 1e-12)) ** 2, 0.3 / (1 + 10 * blur**2))
-        scale = max(scale, min(blur, 1.0), 1e-6)
-        self.curvature *= math.sqrt(scale) if curvature_varies else 1.0
-
-        surprise, noise = answer.mean - scale * prior, answer.std / math.sqrt(2)
-        seen = (surprise**2).sum() / max(p * (p + 1) - 2, 1) - noise**2
-        doubt = max(seen, min(self.error**2, 0.25 / p) * scale**2)
-        gain = doubt / (doubt + noise**2)
-        error = math.sqrt(gain) * noise
-
-        # An eigenvalue that the noise has lowered would send a step too far, so small ones are lifted.
-        penalty = np.eye(p) - prior
-        values, vectors = np.linalg.eigh(scale * prior + gain * surprise + penalty)
-        values = (values + np.hypot(values, 1.5 * error * math.sqrt(p))) / 2
-        values, vectors = np.linalg.eigh((vectors * values) @ vectors.T - penalty)
-        vectors = unwhiten @ vectors
-        self._set((vectors * np.maximum(values, 1e-6 * scale * size / p)) @ vectors.T)
-
-        values, vectors = np.linalg.eigh(self.frame @ least @ self.frame)
-        vectors = np.linalg.solve(self.frame, vectors)
-        self._set(self.hessian + (vectors * np.maximum(values - 1, 0)) @ vectors.T)
-
-        transition = self.frame @ unwhiten
-        self.error = error * float((transition**2).sum()) / p
-        return transition
+    def stiffen(self, step: Array, slope: float) -> None:
+        """Make the curvature along a step at least that at which the slope rises by `slope`. The frame stays."""
+        pull = (self.hessian + self._standard.penalty) @ step
+        if 0 < (expected := float(step @ pull)) < slope:
+            self.hessian = self.hessian + np.outer(pull / expected, pull) * (slope / expected - 1)
 
     def _set(self, hessian: Array) -> None:
-        self.hessian = hessian
-        # The symmetric root does not depend on the signs of eigenvectors, so seeded runs agree across machines.
-        values, vectors = np.linalg.eigh(hessian + self._problem.penalty)
-        self.frame = (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))) @ vectors.T
+        self.hessian = (hessian + hessian.T) / 2
+        self.frame, self.inverse_frame = roots(
+            self.hessian + self._standard.penalty + np.diag(self.curvature * self._floor)
+        )
+
+
+def roots(matrix: Array) -> tuple[Array, Array]:
+    """(M^-1/2, M^1/2). Symmetric roots do not depend on the signs of eigenvectors, so seeded runs agree everywhere."""
+    values, vectors = np.linalg.eigh(matrix)
+    roots = np.sqrt(np.maximum(values, max(CONDITION * values[-1], 1e-200)))
+    return (vectors / roots) @ vectors.T, (vectors * roots) @ vectors.T
+
+
+def pooled(prior: Array, answer: Answer, doubt: float) -> tuple[Array, float]:
+    """(the estimate of a symmetric matrix, its error off the diagonal), given a prior with error `doubt`."""
+    p, size, noise = len(prior), float(np.linalg.norm(prior)) + 1e-200, answer.std / math.sqrt(2)
+    # The overall scale is one number, and so is far better resolved than the shape.
+    change, blur = float((answer.mean * (prior / size)).sum()) / size - 1, answer.std / size
+    scale = max(1 + change * change**2 / (change**2 + blur**2), min(blur, 1.0), 1e-6)
+    surprise = answer.mean - scale * prior
+    squares = (surprise / noise) ** 2 / (1 + np.eye(p))
+    # Most entries share one spread. A few, such as that of age with its square, stand out and are believed.
+    seen = float(np.minimum(squares, tuning.SIGNIFICANT**2).mean()) - 1
+    common = max(seen, (min(doubt, tuning.CORRELATION / math.sqrt(p)) * scale / noise) ** 2)
+    spreads = common + np.maximum(squares - 2 * math.log(p * p), 0)
+    gains = spreads / (spreads + 1)
+    # So does a direction, such as that of the levels' common error, whose entries are each too small to see.
+    values, vectors = np.linalg.eigh((1 - gains) * surprise)
+    edge = 2.2 * noise * math.sqrt(p) * float((1 - gains).mean())
+    spikes = (vectors * np.sign(values) * np.sqrt(np.maximum(values**2 - edge**2, 0))) @ vectors.T
+    return scale * prior + gains * surprise + spikes * (p > 10), noise * math.sqrt(float(gains.mean()))
+
+
+def lifted(matrix: Array, error: float) -> Array:
+    """An eigenvalue that the noise has lowered would send a step too far, so small ones are raised."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = (values + np.hypot(values, tuning.LIFT * error * math.sqrt(len(values)))) / 2
+    return (vectors * np.maximum(values, 1e-9 * values[-1])) @ vectors.T

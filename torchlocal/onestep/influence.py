@@ -1,170 +1,162 @@
-"""The vector v ≈ H⁻¹u along which the last steps are taken, and the clip for their terms h'·v·x."""
+"""The direction v along which the last steps are taken: that in which u·θ changes by 1 at the least curvature."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.onestep import queries
-from torchlocal.onestep.clipping import Grid, Spread
+from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.pilot import Pilot
-from torchlocal.onestep.queries import Answer, Asker
+from torchlocal.onestep.pooling import Reading, pool
+from torchlocal.onestep.queries import Answer, Asker, Units, Vectors
+from torchlocal.onestep.tails import Tail
 
-CLIPPED_ROWS = 5.0  # over μ: how many rows pass the tail of a factor
-SATURATED = 0.7  # slopes whose tail is this near their bound pile up against it
+MAX_ROUNDS = 8
 
 
-@dataclass(frozen=True)
 class Influence:
-    """
+    """v ∝ H⁻¹u with u·v = 1, so that v·z is what the other columns leave unexplained of the target.
+
+    It is refined by measuring H·v, which costs far less than all of H. The pilot's frame must stay as it is.
+
     Attributes:
-        vector: v. `length` is its whitened norm, and `reach` the tail of |v·x|.
-        clip: for h'·v·x. `bias` is the standard deviation allowed for what it cuts, over that of the noise.
-        square_clip: for the squared terms, which a clip wider than both tails would only make noisy.
-        wild: whether the slopes' tail is so heavy that no allowance can be trusted.
-        residual: the estimated size of each whitened coordinate of Hv − u.
-        curvature: that found along the pilot's v, over what the pilot expected. `curvature_std` is its relative error.
+        asked: the features in u. They are `discrete` if each mostly holds one value, or takes only a few.
+        hidden: whether there is one, and no variation could be seen in it.
+        small_group: whether one of them differs from its usual value in few rows.
+        vector: v, in standard coordinates.
+        curvature: the expected vᵀHv, without the penalty.
+        corrected: the share of that curvature which the last correction removed.
     """
 
-    vector: Array
-    length: float
-    reach: float
-    clip: float
-    square_clip: float
-    bias: float
-    wild: bool
-    residual: float
-    curvature: float
-    curvature_std: float
+    _whitened: Array
+
+    def __init__(self, pilot: Pilot, direction: Array) -> None:
+        self.pilot, self.direction, geometry = pilot, direction, pilot.geometry
+        features = pilot.standard.features
+        self.asked = np.flatnonzero(direction[: len(features)]).tolist()
+        self.discrete = all(features[j].step for j in self.asked)
+        self.small_group = any(0 < sum(m for _, m in features[j].rare()) < tuning.SMALL_GROUP for j in self.asked)
+        self.hidden = len(self.asked) == 1 and self.discrete and not features[self.asked[0]].seen
+        normal = geometry.frame @ direction
+        self._base = normal / (normal @ normal)
+        self._across = _across(normal)
+        self._hessian = geometry.whitened + geometry.penalty
+        self._inner = self._across.T @ self._hessian @ self._across
+        ridge = (geometry.error**2 * geometry.size + 1e-12) * np.eye(len(self._inner))
+        pull = self._across.T @ self._hessian @ self._base
+        self._start = -np.linalg.solve(self._inner @ self._inner + ridge, self._inner @ pull).astype(float)
+        self._kept: Answer | None = None
+        self._readings: list[Reading] = []
+        self._point, self._covariance, self.corrected = self._start, np.eye(len(self._inner)), 1.0
+        self._move(self._start)
+        self.curvature = max(float(self._whitened @ geometry.whitened @ self._whitened), 1e-200)
+        size = math.sqrt(self._whitened @ self._whitened)
+        self._least = size * math.hypot(geometry.error, tuning.MISFIT / tuning.ROOM / math.sqrt(geometry.size))
+
+    def along(self, units: Units) -> Tensor:
+        return units.x @ units.x.new_tensor(self.vector)
+
+    def column(self, units: Units) -> tuple[Tensor, Vectors]:
+        """Each row's term of the whitened H·v."""
+        return units.once(self.pilot.derivatives)[1] * self.along(units), units.once(self.pilot.geometry.whiten)
+
+    def column_norms(self, units: Units) -> Tensor:
+        return units.norms(*self.column(units))
+
+    def grid(self) -> surveys.Grid:
+        size = math.sqrt(self.curvature * self.pilot.objective.level) * self.pilot.geometry.typical_norm()
+        return surveys.Grid(size, tuning.COARSE_BINS)
+
+    def rare_values(self) -> list[tuple[int, float, float]]:
+        """(feature, standard value, share of units) for each feature's rare values."""
+        standard = self.pilot.standard
+        return [(j, *rare) for j in range(len(standard.features)) for rare in standard.rare_values(j)]
+
+    def clip(self, asker: Asker, norms: Tail, share: float) -> tuple[float, float]:
+        """For `column`. The few rows of a rare level may carry all of it, and must not be clipped away."""
+        geometry, level, least = self.pilot.geometry, self.pilot.objective.level, 0.0
+        for j, value, mass in self.rare_values():
+            if mass * (along := abs(self.vector[j] * value)) ** 2 * level > self.curvature / 4:
+                norm = math.hypot(geometry.typical_norm(), value * math.hypot(*geometry.frame[j]))
+                least = max(least, tuning.RARE_COLUMN * along * level * norm)
+        return surveys.vector_clip(asker, norms, self.grid().scale, least, geometry.size, share)
+
+    def learn(self, answer: Answer, bias: float) -> None:
+        geometry, p = self.pilot.geometry, self.pilot.geometry.size
+        gradient = self._across.T @ (answer.mean + geometry.penalty @ self._whitened)
+        misfit = math.hypot(geometry.error * math.sqrt(p), tuning.MISFIT / tuning.ROOM)
+        std = math.hypot(answer.std, bias / math.sqrt(p))
+        self._readings.append(Reading(self._point, gradient, self._inner, std, misfit))
+        belief = pool(self._readings, self._start, self._least, np.eye(len(self._inner)))
+        step, self._covariance = belief.mean - self._point, belief.covariance
+        removed = float(step @ self._inner @ step)
+        total = self.curvature + self.penalty
+        self.corrected = max(removed - len(step) * answer.std**2, 0) / total
+        size = math.sqrt(self._whitened @ self._whitened)
+        self._kept = Answer(self._whitened @ answer.mean - removed, size * answer.std)
+        self.curvature = max(self.curvature - removed, self.curvature / 4, float(self._kept.mean) - self._kept.std)
+        self._move(belief.mean)
+
+    @property
+    def penalty(self) -> float:
+        return float(self.vector @ self.pilot.standard.penalty @ self.vector)
+
+    def resolution(self, curvature: float) -> float:
+        """vᵀHv = `curvature` over v's squared length in the pilot's frame: near 1, unless that cannot resolve v."""
+        return curvature / float(self._whitened @ self._whitened)
+
+    def excess_curvature(self) -> float:
+        """The part of vᵀHv that is expected to come from v's own error."""
+        return float((self._covariance * self._inner).sum())
+
+    def cross_error(self, curvature: float) -> float:
+        """The standard deviation of (v's error)ᵀH(the pilot's error), which one step leaves.
+
+        What the measurements of H·v lack of the true `curvature` was clipped away, and may have turned v.
+        """
+        link, covariance = self._across.T @ self._hessian, self._covariance
+        if self._kept and len(link):
+            lost = max(max(curvature - float(self._kept.mean), 0) ** 2 - self._kept.std**2, 0) / curvature
+            covariance = covariance + lost / len(link) * np.eye(len(link))
+        return math.sqrt(max(float((covariance * (link @ self.pilot.covariance @ link.T)).sum()), 0))
+
+    def _move(self, point: Array) -> None:
+        self._point, self._whitened = point, self._base + self._across @ point
+        vector = self.pilot.geometry.frame @ self._whitened
+        self.vector = vector + self.direction * (1 - self.direction @ vector)
 
 
-def influences(asker: Asker, pilot: Pilot, directions: Array, share: float) -> list[Influence]:
-    """Refine the pilot's v for each direction, on a part of the `share` that each has."""
-    geometry, p = pilot.geometry, len(pilot.theta)
-    lengths = np.linalg.norm(directions @ geometry.frame, axis=1)
-    units = directions @ geometry.frame / lengths[:, None]
-    vectors = units @ geometry.frame
-    power = asker.power * math.sqrt(share)
-    slopes, reaches = _spreads(asker, pilot, vectors, share, power)
+def _across(normal: Array) -> Array:
+    """An orthonormal basis of the directions across `normal`, as close to the axes as a reflection leaves it."""
+    axis = int(np.argmax(np.abs(normal)))
+    mirror = normal / np.linalg.norm(normal)
+    mirror[axis] += math.copysign(1, mirror[axis])
+    return np.delete(np.eye(len(normal)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror), axis, axis=1)
 
-    # One column of H costs far less to measure than all of them, and its entry along v less again.
-    asked, precision = [], min(0.02, 1.5 / math.sqrt(power))
-    for reach in reaches:
-        tail = max(reach.tail * math.sqrt(geometry.curvature), 2)
-        along_clip, near = pilot.concentration() * tail**2, min(tail, 4)
-        across_clip = (
-            0.8 * pilot.concentration() * near * math.sqrt((p + near**2) * max(power / math.sqrt(asker.n) / 100, 1))
-        )
-        asked.append(queries.positive_sum(along_clip, share * min((along_clip / (precision * power)) ** 2, 0.1)))
-        asked.append(queries.vector_sum(across_clip, share * 0.09 * min(math.sqrt(30 * p**1.5 / power), 1)))
 
-    def terms(x: Tensor, y: Tensor) -> list[tuple[Tensor, ...]]:
-        curvature, whitened = pilot.derivatives(x, y)[1], geometry.whiten(x)
-        given: list[tuple[Tensor, ...]] = []
-        for along in (x @ v for v in x.new_tensor(vectors)):
-            given += [(curvature * along.square(),), (curvature * along, *whitened)]
-        return given
-
-    answers, found = iter(asker.ask(asked, terms)), []
-    for unit, length, reach in zip(units, lengths.tolist(), reaches, strict=True):
-        curvature, curvature_std = _pool_along(pilot, unit, next(answers))
-        correction, residual = _pool_across(pilot, unit, next(answers))
-        # A Newton step on Hv = u, whose length is the inverse of a Schur complement.
-        scale = length / max(curvature - float(correction @ correction), curvature / 2)
-        vector = geometry.frame @ (unit - correction) * scale
-        clip, bias = _clip(slopes, reach, pilot.slope_bound(), power, asker.n)
-        bound = pilot.slope_bound() * pilot.problem.design.reach(vector)
-        clip, bias, wild = (clip * scale, bias, slopes.wild) if clip * scale < bound else (bound, 0.0, False)
-        found.append(
-            Influence(
-                vector=vector,
-                length=scale,
-                reach=reach.tail * scale,
-                clip=clip,
-                square_clip=min(clip, slopes.tail * reach.tail * scale) ** 2,
-                bias=bias,
-                wild=wild,
-                residual=residual * scale,
-                curvature=curvature,
-                curvature_std=curvature_std,
-            )
-        )
+def refine(asker: Asker, pilot: Pilot, directions: Array, share: float) -> list[Influence]:
+    """Spend about `share` on the pilot's gradient and then on each direction's H·v."""
+    one = tuning.COLUMN_PARTS[pilot.objective.labelled]
+    part = (1 - (1 - one) / (1 + one * (math.sqrt(len(directions)) - 1))) * (pilot.standard.size > 1)
+    pilot.polish(asker, share * (1 - part))
+    found = [Influence(pilot, direction) for direction in directions]
+    if part:
+        share *= part
+        reserve = (asker.noise.left - share) * (1 - tuning.REPEATS)
+        for _ in range(MAX_ROUNDS):
+            _round(asker, found, share * tuning.FIRST_PART)
+            if all(v.corrected < tuning.SETTLED_CORRECTION for v in found) or asker.noise.left - share < reserve:
+                break
+        _round(asker, found, share * (1 - tuning.FIRST_PART))
     return found
 
 
-def _spreads(asker: Asker, pilot: Pilot, vectors: Array, share: float, power: float) -> tuple[Spread, list[Spread]]:
-    """The spreads of |h'| and of each |v·x|.
-
-    The rows with a large product are too few to see in a noisy histogram, but those with one large factor are not.
-    """
-    expected = 1 / math.sqrt(pilot.geometry.curvature)  # the root mean square of v·x, if the pilot's Hessian is right
-    slope_grid = Grid(pilot.slope_bound(), pilot.slopes.tail, 3)
-    grids = [Grid(pilot.problem.design.reach(v), 3 * expected, 3) for v in vectors]
-    saturated = pilot.slopes.tail > SATURATED * slope_grid.bound
-    survey = share * 0.035 * min(max(4000 / power, 0.2) ** 0.5, 1)
-    asked = [
-        slope_grid.query(survey * (0.12 if saturated else 1.5 * len(grids))),
-        *(grid.query(survey) for grid in grids),
-    ]
-    slope_counts, *counts = asker.ask(
-        asked, lambda x, y: [(pilot.slope(x, y),), *((x @ v,) for v in x.new_tensor(vectors))]
-    )
-
-    fraction = _tail_fraction(power)
-    slopes = slope_grid.spread(slope_counts, fraction)
-    reaches = []
-    for grid, count in zip(grids, counts, strict=True):
-        reach = grid.spread(count, fraction)
-        if reach.typical < 0.6 * expected:
-            # What the histogram does not show of the expected spread lies in a group of rows too small to see.
-            reach = Spread(expected, max(min(expected / math.sqrt(2 * count.std), grid.bound), reach.tail))
-        reaches.append(reach)
-    return Spread(slopes.typical, slope_grid.bound) if saturated else slopes, reaches
-
-
-def _clip(slopes: Spread, reach: Spread, slope_bound: float, power: float, n: int) -> tuple[float, float]:
-    """(the heavier factor at its tail times the lighter part of the way to its tail, the allowance for bias)."""
-    least = 0.02 * power / math.sqrt(n) * slopes.typical * reach.typical  # its noise is 4% of the sampling error
-    if slopes.tail > SATURATED * slope_bound:
-        part, bias = 0.6 + 0.8 * max(math.log(reach.heaviness / 2.5), 0), min(max(reach.heaviness / 2 - 1.3, 0), 1.1)
-    else:
-        part, bias = 0.3, min(max(slopes.heaviness / 5 - 1, 0), 1.2)
-        # Where many rows share the largest |v·x|, as a small treated group does, some of them have large slopes.
-        few = _tail_fraction(power)
-        depth = math.log(max(0.3 * reach.crowd / few, 1)) / math.log(0.3 / few)
-        least = max(least, reach.tail * slopes.typical * slopes.heaviness ** min(depth + 0.2, 1))
-    part += 0.08 * math.log(power / 4000)  # with more rows the same bias outweighs less noise
-    lighter = max(min(slopes.heaviness, reach.heaviness), 1.0)
-    return max(slopes.tail * reach.tail / lighter ** (1 - min(max(part, 0), 1)), least), bias
-
-
-def _tail_fraction(power: float) -> float:
-    return min(CLIPPED_ROWS / power, 0.05)
-
-
-def _penalty_column(pilot: Pilot, unit: Array) -> Array:
-    frame = pilot.geometry.frame
-    return frame @ pilot.problem.penalty @ frame @ unit
-
-
-def _pool_along(pilot: Pilot, unit: Array, answer: Answer) -> tuple[float, float]:
-    """(vᵀHv, its relative error), from the measurement and the 1 that the pilot expects."""
-    known = float(unit @ _penalty_column(pilot, unit))
-    surprise = float(answer.mean) + known - 1
-    doubt = max(surprise**2 - answer.std**2, 2 * pilot.geometry.error**2, (0.15 * (1 - known)) ** 2)
-    gain = doubt / (doubt + answer.std**2)
-    curvature = max(1 + gain * surprise, 0.2)
-    return curvature, math.sqrt(gain) * answer.std / curvature
-
-
-def _pool_across(pilot: Pilot, unit: Array, answer: Answer) -> tuple[Array, float]:
-    """(the part of the whitened Hv that is across v, the error of each coordinate), where the pilot expects 0."""
-    p = len(unit)
-    across = answer.mean + _penalty_column(pilot, unit)
-    across -= (unit @ across) * unit
-    doubt = max(float(across @ across) / max(p - 1, 1) - answer.std**2, min(pilot.geometry.error, 2 * answer.std) ** 2)
-    gain = doubt / (doubt + answer.std**2)
-    correction = 0.8 * gain * across
-    return correction, math.hypot(math.sqrt(gain) * answer.std, 0.4 * float(np.linalg.norm(correction)) / math.sqrt(p))
+def _round(asker: Asker, found: list[Influence], share: float) -> None:
+    each = share / len(found)
+    rough = surveys.rough_share(asker, each)
+    norms = surveys.survey(asker, [(v.column_norms, v.grid(), rough) for v in found])
+    clips = [v.clip(asker, seen.tails[0], each - rough) for v, seen in zip(found, norms, strict=True)]
+    answers = asker.ask([queries.vector_sum(v.column, c[0], each - rough) for v, c in zip(found, clips, strict=True)])
+    for v, answer, (_, bias) in zip(found, answers, clips, strict=True):
+        v.learn(answer, bias)

@@ -1,224 +1,198 @@
-"""The private pilot: noisy Newton rounds that bring θ near the fit and learn the Hessian there.
-
-The numbers in this folder other than those in queries.py affect accuracy alone. They were chosen on public data.
-"""
+"""The private pilot: noisy Newton rounds that bring θ near the fit and learn the Hessian there."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.glm.losses import RobustLoss
-from torchlocal.glm.problem import Problem
-from torchlocal.onestep import queries, start
-from torchlocal.onestep.clipping import Grid, Spread
+from torchlocal.onestep import queries, surveys, tuning
+from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.geometry import Geometry
-from torchlocal.onestep.queries import Asker
-from torchlocal.onestep.search import Line
+from torchlocal.onestep.objective import Objective
+from torchlocal.onestep.pooling import Belief, Reading, pool
+from torchlocal.onestep.queries import Answer, Asker, Units, Vectors, Weighted
+from torchlocal.onestep.tails import Tail
+from torchlocal.onestep.whitening import second_moment
 
-START_SHARE = 0.1  # of the pilot's, for the columns' means and spreads
-SURVEY_SHARE = 0.08  # of a round's, for each of its surveys
-HESSIAN_SHARE = 0.4  # of the rest of the round's
-SEARCH_SHARE = 0.03  # of the call's, at most, for one line search
-GROWTH = 1.7  # of the share from one round to the next
-MAX_ROUNDS = 30
-SAMPLE_NUMBERS = 2**24  # the most that a subsample may hold in memory
+MAX_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class _Gradient:
+    """A noisy gradient at `theta`, penalty included, whitened by the `frame` of its time."""
+
+    theta: Array
+    frame: Array
+    value: Array
+    std: float
 
 
 class Pilot:
-    """Runs on about `share` of the budget, and on up to half of the rest while it is still far from the fit.
+    """Constructing it runs rounds until they settle. `polish` then spends more.
 
     Attributes:
-        theta: the standard parameter reached.
-        error: the estimated standard deviation of each whitened coordinate of θ's error.
-        slopes: the spread of |h'|.
-        travelling: whether the last round was still limited by its distance from the fit, rather than by noise.
+        theta: the standard parameter reached, and `covariance` that of its error in whitened coordinates.
+        tied: numeric columns that determine each other.
+        settled: whether the last round was limited by noise, and not by its distance from the fit.
     """
 
-    def __init__(self, asker: Asker, problem: Problem, share: float) -> None:
-        design, loss, noise = problem.design, problem.loss, asker.noise
-        self.problem, self.theta = problem, problem.centre.copy()
-        self.error, self.travelling = math.inf, True
-        self._reserve = 0.5 * (noise.left - share)
-        self._stiffness = loss.max_curvature if math.isfinite(loss.max_curvature) else 1.0
-        self._smoothing: float | None = None  # how far curvatures are averaged; None before the first step
+    def __init__(self, asker: Asker, standard: Standard) -> None:
+        self.standard, self.objective, p = standard, Objective(standard), standard.size
+        self._origin = np.eye(p)[-1] * self.objective.constant
+        self.theta, self.covariance, self.settled = self._origin, np.eye(p), False
+        self._gradients: list[_Gradient] = []
+        self._moved = 0.0
+        moment, self.tied = second_moment(asker, standard)
 
-        rough = _subsample(asker, design.size)
-        moment = start.second_moment(rough, design, 0.88 * START_SHARE * share)
-        self._one_level = start.discrete_spans(rough, design, 0.12 * START_SHARE * share)
-        self.geometry = Geometry(problem, moment, self._stiffness)
-        if design.intercept:
-            self._fit_constant(rough)
-        self.slopes = Spread(self._slope_scale() / 2, self._slope_scale())
-
-        weights = GROWTH ** np.arange(4)
-        shares = list((1 - START_SHARE) * share * weights / weights.sum())
-        for count in range(MAX_ROUNDS, 0, -1):
-            self._round(rough if len(shares) > 2 and count > len(shares) else asker, rough, shares[0])
-            again = self.travelling or (len(shares) == 1 and self._error_matters(asker))
-            if not again or count <= len(shares) or noise.left - sum(shares) < self._reserve:
-                shares.pop(0)
-            if not shares:
+        curvature, nonlinear = standard.complete * self.objective.level, self.objective.nonlinear
+        ease = self._ease(asker, curvature)
+        share = float(np.clip(tuning.ROUND_SHARE / ease, *tuning.ROUND_SHARES)) * asker.noise.left / (1 + nonlinear)
+        self._room = max(tuning.ROOM, tuning.ROOM_GROWTH * ease * math.sqrt(share))
+        self.geometry = Geometry(standard, moment, curvature, standard.steps**2 * tuning.FLOOR / (self._room * p))
+        reserve = (1 - tuning.APPROACH_SHARE) * asker.noise.left
+        for _ in range(MAX_ROUNDS):
+            # A short step may be mere noise, so a nonlinear fit must settle twice, the second time on more budget.
+            confirmed = self.settled or not nonlinear
+            self._round(asker, share, tuning.HESSIAN_PARTS[0])
+            share *= 1.5 if self.settled else 1
+            if (self.settled and confirmed) or asker.noise.left - share < reserve:
                 break
 
-    def slope(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.problem.loss.slope(x @ x.new_tensor(self.theta), y)
+    def polish(self, asker: Asker, share: float) -> None:
+        """Spend about `share` on rounds that are mostly for the gradient."""
+        self._room = max(self._room, tuning.ROOM_GROWTH * self.ease(asker) * math.sqrt(share))
+        part = tuning.HESSIAN_PARTS[1] * self.objective.nonlinear
+        reserve = (asker.noise.left - share) * (1 - tuning.REPEATS)
+        for _ in range(MAX_ROUNDS):
+            self._round(asker, share * tuning.FIRST_PART, part)
+            if self.settled or asker.noise.left - share < reserve:
+                break
+        self._round(asker, min(share * (1 - tuning.FIRST_PART), 0.8 * asker.noise.left), part)
 
-    def derivatives(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's slope, and its curvature averaged over the distance that θ may still be from the fit."""
-        loss, radius = self.problem.loss, self._smoothing
-        if radius is None or loss.concordance == 0:
-            slope = self.slope(x, y)
-            return slope, torch.full_like(slope, self._stiffness)
-        t = x @ x.new_tensor(self.theta)
-        if radius == 0:
-            return loss.derivatives(t, y)
-        below, slope, above = loss.slope(torch.cat([t - radius, t, t + radius]), y.repeat(3)).view(3, len(y))
-        return slope, (above - below) / (2 * radius)
+    def ease(self, asker: Asker) -> float:
+        """n·μ/p^1.5, for the μ that is left and the rows that count: how well a noisy Hessian can be resolved."""
+        return self._ease(asker, self.geometry.curvature)
 
-    def slope_bound(self) -> float:
-        return self.problem.loss.slope_bound(*self.problem.design.prediction_range(self.theta))
+    def derivatives(self, units: Units) -> tuple[Tensor, Tensor]:
+        return self.objective.derivatives(units, self.theta)
+
+    def slopes(self, units: Units) -> Tensor:
+        return self.objective.slopes(units, self.theta)
 
     def bend(self) -> float:
-        """How fast the logarithm of the curvature can change with a prediction."""
-        concordance = self.problem.loss.concordance
-        return min(concordance, 1 / (self._smoothing or 1e-300)) if math.isfinite(concordance) else 1.0
+        return self.objective.bend(self.geometry.curvature)
 
-    def second_order_error(self) -> float:
-        """The whitened error that one exact Newton step from θ would leave in a typical direction."""
-        shift = self.error * math.sqrt(self.geometry.size / self.geometry.curvature)
-        # With a rare outcome the third derivative has one sign on nearly all rows, so its effects do not cancel.
-        rarity = max(1 - self.geometry.curvature / self._stiffness, 0) if self.problem.loss.labels else 0.0
-        return 0.35 * (1 + rarity**4) * self.error * min(self.bend() * shift, 3.0)
+    def shift_error(self) -> float:
+        """The root mean square error of the predictions."""
+        return math.sqrt(max(float((self.covariance * self.geometry.whitened).sum()), 0) / self.geometry.curvature)
 
-    def concentration(self) -> float:
-        """How much a row's curvature may exceed the mean, where a few rows with small residuals carry it all."""
-        loss = self.problem.loss
-        if loss.labels or self._smoothing is None or math.isinf(loss.max_slope):
-            return 1.0
-        return min(max(self._peak_curvature() / self.geometry.curvature / 1.6, 1.0), 10.0)
+    def _ease(self, asker: Asker, curvature: float) -> float:
+        standard, useful = self.standard, self.standard.complete
+        if self.objective.labelled and math.isfinite(standard.loss.max_curvature):
+            useful *= min(curvature / (useful * standard.loss.max_curvature), 1) ** tuning.RARITY
+        useful *= min(standard.rarest * standard.size * tuning.RARE_TARGET, 1)
+        return asker.power * math.sqrt(asker.noise.left) * useful / standard.size**1.5
 
-    def _peak_curvature(self) -> float:
-        loss = self.problem.loss
-        peak = min(loss.max_curvature, loss.max_slope / self._smoothing if self._smoothing else math.inf)
-        return peak if math.isfinite(peak) else 30 * self.geometry.curvature
+    def _round(self, asker: Asker, share: float, hessian_part: float) -> None:
+        objective, geometry, loss = self.objective, self.geometry, self.standard.loss
+        if objective.nonlinear and self._gradients:
+            most = 2 * tuning.SURVEY_PART * share * hessian_part
+            geometry.rescale(objective.survey(asker, self.theta, geometry.curvature, most) / geometry.curvature)
+        typical = geometry.typical_norm()
+        room = min(self._room * typical**2, geometry.longest_norm() ** 2)
+        radius = max(tuning.LABEL_RADIUS * typical, math.sqrt(self._room) * typical / 2)
 
-    def _slope_scale(self) -> float:
-        bound = self.slope_bound()
-        return bound if math.isfinite(bound) else 4.0
+        # Rows far out in the design get less weight, the same in the gradient as in the Hessian, so that the round is
+        # a true Newton step on a weighted objective. A weight that looked at a label would weaken the rarer one.
+        def weighted(units: Units, order: int = 0) -> tuple[Tensor, Vectors]:
+            z = units.once(geometry.whiten)
+            weights = (room / z.norms.square()).clamp_(max=1)
+            weights = torch.minimum(weights, radius / z.norms) if objective.labelled else weights
+            return weights * units.once(self.derivatives)[order], z
 
-    def _error_matters(self, asker: Asker) -> bool:
-        """Whether the pilot would leave an error as large as the sampling error, or the last step's noise."""
-        unit = 1.0 if self.problem.loss.labels else self.slopes.typical / math.sqrt(self.geometry.curvature)
-        return self.second_order_error() > 0.6 * unit * min(1 / math.sqrt(asker.n), 20 / asker.power)
+        own = share * (1 - hessian_part)
+        if objective.labelled:
+            clip, bias = loss.max_slope * radius, tuning.LABEL_BIAS * objective.slope_size * typical / self._room
+        else:
+            clip, bias = self._clip(asker, weighted, surveys.rough_share(asker, share), own)
+        asked = [queries.vector_sum(weighted, clip, own)]
+        if hessian_part:
+            trace = room * min(objective.level * self._room / tuning.ROOM, loss.max_curvature)
+            asked.append(queries.outer_sum(lambda units: weighted(units, 1), trace, share * hessian_part))
+        gradient, *hessian = asker.ask(asked)
 
-    def _search_allowance(self, asker: Asker, most: float) -> float:
-        return min(most, (asker.noise.left - self._reserve) / 8)
+        self._remember(gradient, bias)
+        change = geometry.learn(hessian[0], tuning.DRIFT * self.bend() * self._moved) if hessian else 1.0
+        self._check_overshoot()
+        missed, moved = self._move(bias), self._moved * math.sqrt(geometry.curvature)
+        noise = max(gradient.std, objective.slope_size / math.sqrt(geometry.curvature * asker.n))
+        signal = math.sqrt(max(1 - geometry.size * (gradient.std / max(moved, gradient.std)) ** 2, 0))
+        self.settled = (
+            change < tuning.SETTLED_FRAME
+            and missed < tuning.SETTLED_MISS * noise
+            and max(self.bend(), geometry.curvature / objective.slope_size) * self._moved * signal < tuning.SETTLED_BEND
+        )
+        spread = loss.max_slope * self.standard.complete / geometry.curvature
+        objective.smooth(max(tuning.SMOOTHING * spread * math.sqrt(tuning.ROOM / self._room), self._moved / 2))
 
-    def _fit_constant(self, asker: Asker) -> None:
-        """Move the bias to the best constant prediction, however far from 0 that is."""
-        if self.problem.weights[-1] == 0:
-            self.theta[-1] += sum(self.problem.loss.outcome_range) / 2
-        scale, bias = self._slope_scale(), np.eye(len(self.theta))[-1]
-        probe = Line(asker, self.problem, self.theta, bias, 1.0, scale)
-        share = min(probe.share_for(0.015 * scale), 0.002)
-        first = probe.slope(0.0, share)
-        if abs(first.mean) > 2.5 * first.std:
-            move = -float(first.mean) / (self._stiffness + self.problem.penalty[-1, -1])
-            line = Line(asker, self.problem, self.theta, move * bias, abs(move), scale)
-            allowance = self._search_allowance(asker, 2 * SEARCH_SHARE)
-            self.theta = self.theta + move * bias * line.search(move * float(first.mean), share, allowance, 0.03)
+    def _clip(self, asker: Asker, terms: Weighted, survey_share: float, share: float) -> tuple[float, float]:
+        """(the gradient's clip, the norm of the bias that it may leave). Also learns the slopes' size."""
+        objective, typical = self.objective, self.geometry.typical_norm()
+        rare = [(abs(slope) * typical, mass) for slope, mass in objective.rare_slopes(self.geometry.curvature)]
+        grid = surveys.Grid(objective.slope_size * typical, tuning.COARSE_BINS, sinks=not rare)
+        (seen,) = surveys.survey(asker, [(lambda units: units.norms(*terms(units)), grid, survey_share)])
+        norms = seen.expecting(0, Tail.of(rare, seen.grid.start)) if rare else seen.tails[0]
+        size = max(seen.size(), math.sqrt(norms.square) if rare else 0) or grid.scale
+        objective.slope_size = size / typical
+        return surveys.vector_clip(asker, norms, size, size / 2, self.geometry.size, share)
 
-    def _survey(self, asker: Asker, share: float) -> float:
-        """Learn the scale of slopes and curvatures, which changes much between rounds. Returns the share used."""
-        loss, geometry = self.problem.loss, self.geometry
-        grid = Grid(self.slope_bound(), self.slopes.tail)
-        asked = {} if loss.labels else {0: grid.query(share * SURVEY_SHARE)}  # by the order of the derivative, less 1
-        if loss.concordance and self._smoothing is not None:
-            most = min(self._peak_curvature(), 1e4 * geometry.curvature)
-            geometry.rescale(min(most / geometry.curvature, 1))
-            enough = (most / (0.02 * geometry.curvature * asker.power)) ** 2
-            asked[1] = queries.positive_sum(most, min(enough, share * SURVEY_SHARE))
-        if not asked:
-            return 0.0
+    def _remember(self, answer: Answer, bias: float) -> None:
+        frame, standard = self.geometry.frame, self.standard
+        value = answer.mean + frame @ standard.penalty @ (self.theta - standard.centre)
+        std = math.hypot(answer.std, bias / math.sqrt(standard.size))
+        self._gradients = [*self._gradients[1 - tuning.MEMORY :], _Gradient(self.theta, frame, value, std)]
 
-        def inputs(x: Tensor, y: Tensor) -> list[tuple[Tensor, ...]]:
-            found = self.derivatives(x, y)
-            return [(found[order],) for order in asked]
+    def _check_overshoot(self) -> None:
+        """The slope's rise along the last step shows if the curvature there was taken too low."""
+        if len(self._gradients) > 1:
+            (old, new), p = self._gradients[-2:], self.geometry.size
+            before, after = (np.linalg.solve(gradient.frame, new.theta - old.theta) for gradient in (old, new))
+            # The step followed the old gradient's noise too, which by itself would make the slope seem to rise.
+            chance = p * old.std**2 + tuning.LIKELY * math.hypot(old.std, new.std) * math.hypot(*after)
+            self.geometry.stiffen(new.theta - old.theta, float(after @ new.value - before @ old.value) - chance)
 
-        answers = dict(zip(asked, asker.ask(list(asked.values()), inputs), strict=True))
-        if 0 in answers:
-            self.slopes = grid.spread(answers[0], min(12 / (asker.power * math.sqrt(share)), 0.1))
-        if 1 in answers and abs(answers[1].mean - geometry.curvature) > 2.5 * answers[1].std:
-            geometry.rescale(max(float(answers[1].mean), 2 * answers[1].std) / geometry.curvature)
-        return sum(query.share for query in asked.values())
+    def _misfit(self) -> float:
+        return math.hypot(self.geometry.error * math.sqrt(self.geometry.size), tuning.MISFIT / self._room)
 
-    def _round(self, asker: Asker, rough: Asker, share: float) -> None:
-        problem, geometry, p = self.problem, self.geometry, len(self.theta)
-        rest = share - self._survey(rough if problem.loss.labels else asker, share)  # a tail needs all the rows
+    def _belief(self) -> Belief:
+        """Of the fit, in whitened coordinates, from all the remembered gradients."""
+        geometry, steps, p, bend = self.geometry, self.standard.steps, self.geometry.size, self.bend()
+        hessian, into, readings = geometry.whitened + geometry.penalty, geometry.inverse_frame, []
+        for gradient in self._gradients:
+            change = gradient.frame @ into
+            drift = tuning.DRIFT * bend * geometry.typical_shift(gradient.theta - self.theta)
+            misfit = math.hypot(self._misfit(), drift) * float(np.linalg.norm(change)) / math.sqrt(p)
+            readings.append(Reading(into @ gradient.theta, gradient.value, change @ hessian, gradient.std, misfit))
+        natural = min(self.objective.slope_size / geometry.curvature, 1 / bend if bend else math.inf)
+        least, most = tuning.LEAST_PRIOR * natural * math.sqrt(geometry.curvature / p), np.full(p, np.inf)
+        if self.objective.labelled:
+            np.divide(tuning.LARGEST_EFFECT * np.diag(into), steps, out=most, where=steps > 0)
+        # The penalty is exact, so only the loss's part of a distance can mislead.
+        metric = geometry.whitened + np.trace(geometry.whitened) / p * (np.eye(p) - hessian)
+        return pool(readings, into @ self._origin, least, metric, most)
 
-        # Rows far out in the whitened design get less weight, the same in the gradient as in the Hessian, so that
-        # the round is a true Newton step on a weighted objective. The more budget, the fewer such rows.
-        ease = asker.power * math.sqrt(rest) / p**1.5
-        typical, furthest, allowed = geometry.typical_norm(), geometry.norm_bound(), max(1.8, 0.07 * ease)
-        radius = min(typical * max(0.8, 0.62 * ease**0.18, (ease / 300) ** 0.5), furthest)
-        room, slope_clip = allowed * typical**2, self.slopes.tail
-        outer = min(geometry.curvature * self.concentration() * room, problem.loss.max_curvature * radius * furthest)
-
-        def terms(x: Tensor, y: Tensor) -> list[tuple[Tensor, ...]]:
-            (slope, curvature), (z, norms) = self.derivatives(x, y), geometry.whiten(x)
-            weights = torch.minimum(radius / norms, room / norms.square()).clamp_(max=1)
-            return [(weights * slope.clamp(-slope_clip, slope_clip), z, norms), (weights * curvature, z, norms)]
-
-        asked = [
-            queries.vector_sum(slope_clip * radius, rest * (1 - HESSIAN_SHARE)),
-            queries.outer_sum(math.sqrt(outer), rest * HESSIAN_SHARE),
-        ]
-        gradient, hessian = asker.ask(asked, terms)
-
-        # A rare level's rows are clipped, which lowers its curvature, which would clip them harder still next time.
-        least = self._one_level * geometry.curvature * 0.4 / (p * allowed)
-        transition = geometry.learn(hessian, least, bool(problem.loss.concordance) and self._smoothing is not None)
-        pull = transition @ gradient.mean + geometry.frame @ problem.penalty @ (self.theta - problem.centre)
-        self._move(asker, pull, gradient.std * math.sqrt((transition**2).sum() / p), share)
-
-    def _move(self, asker: Asker, gradient: Array, noise: float, share: float) -> None:
-        """Step against a whitened gradient, by as much of it as is not noise."""
-        loss, geometry, p = self.problem.loss, self.geometry, len(self.theta)
-        size = float(gradient @ gradient)
-        doubt = max(size / p - noise**2, min(self.error**2 / 2, 4 * noise**2))
-        gain = doubt / (doubt + noise**2)
-        step = -gain * geometry.frame @ gradient
-
-        shift, bend, length = geometry.typical_shift(step), self.bend(), 1.0
-        if bend * shift > 0.3:  # the curvature may change much along the step
-            line = Line(asker, self.problem, self.theta, step, 2 * shift, self.slopes.tail)
-            trial = line.share_for(gain**2 * size / 8)
-            if trial < 0.1 * share:
-                length = line.search(-(gain**2) * size, trial, self._search_allowance(asker, SEARCH_SHARE))
-            else:
-                length = min(1.0, 1.2 / (bend * shift))
-        self.theta = self.theta + length * step
-
-        missed = min(math.hypot(geometry.error * math.sqrt(p), 0.3 * bend * length * shift), 1.0)
-        left = missed * length * gain * math.sqrt(size / p)
-        self.error = math.hypot(math.sqrt(gain) * noise, left)
-        self.travelling = left > 4 * noise and missed > 0.25
-        if self._smoothing is None and length > 2:  # the first round assumed the largest curvature
-            geometry.rescale(2 / length)
-        self._smoothing = length * shift / 2 if min(loss.concordance, 1e300) * length * shift > 1 else 0.0
-        if math.isinf(loss.max_slope):  # an unbounded curvature, averaged, would be far too large
-            self._smoothing = 0.0
-        elif isinstance(loss, RobustLoss):  # residuals far wider than the scale leave almost no row with curvature
-            self._smoothing = max(self._smoothing, 0.3 / geometry.curvature - 3 * loss.scale)
-
-
-def _subsample(asker: Asker, size: int) -> Asker:
-    """Early rounds need only a rough answer, which a random subset gives sooner when rows are plenty."""
-    enough = max(20_000, int(100 * size**1.5 / asker.noise.mu), asker.n // 50)
-    enough = min(enough, SAMPLE_NUMBERS // size)
-    if asker.n < 2 * enough or enough * asker.noise.mu < 100 * size**1.5 - 1:
-        return asker
-    return Asker(asker.rows.sample(enough, asker.noise.public_seed()), asker.noise)
+    def _move(self, bias: float) -> float:
+        """Returns the size, in each whitened coordinate, of the part of the step that may have missed."""
+        geometry, p, bend, belief = self.geometry, self.geometry.size, self.bend(), self._belief()
+        step = geometry.frame @ belief.mean - self.theta
+        shift = geometry.typical_shift(step)
+        furthest = shift if self.objective.robust else max(shift, float(np.abs(step * self.standard.steps).max()) / 2)
+        length = tuning.LONGEST_STEP / max(bend * furthest, tuning.LONGEST_STEP)
+        self.theta, self._moved = self.theta + length * step, length * shift
+        size = shift * math.sqrt(geometry.curvature / p)
+        nonlinear = min(tuning.DRIFT * bend * self._moved, 1.0) * length + 1 - length
+        self.covariance = belief.covariance + ((nonlinear * size) ** 2 + bias**2 / p) * np.eye(p)
+        return math.hypot(self._misfit(), nonlinear) * size

@@ -1,89 +1,211 @@
-"""Every way in which route 2 learns from the rows. Each is a clipped sum, proved in docs/one-step.md.
+"""Every way in which the one-step method learns from the rows. Each is a sum over units of a clipped contribution.
 
-The rest of the route sees only what these functions return, so it is post-processing.
+The sensitivities are proved in docs/one-step.md. The rest of the method sees only what `Asker.ask` returns, so it is
+post-processing.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
 from torchlocal.glm.matrices import gram
+from torchlocal.onestep import tuning
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import Rows
 
 TINY = 1e-100  # a norm below this may have underflowed on the way, so it is not trusted
+# `moments` adds coordinates to a clipped value without adding to its sensitivity. The proof needs these three numbers.
+ARCH, RETREAT, FLAG = 1.5, 0.85, 0.74
+RAMP = 0.1  # a flag rises from 0 to 1 over this distance past the clip, so that a near miss changes little
+
+Result = TypeVar("Result")
 
 
 def finite(values: Tensor) -> Tensor:
     return torch.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
 
 
-def clip_weights(weights: Tensor, norms: Tensor, clip: float) -> Tensor:
-    """`weights`, shrunk so that |weight|·norm ≤ clip. One that is not finite counts as zero."""
-    limit = clip / norms.clamp(min=TINY)
-    return finite(torch.clamp(finite(weights), -limit, limit))
+class Vectors:
+    """One finite vector a row, and its norm."""
+
+    def __init__(self, z: Tensor) -> None:
+        self.z = finite(z)
+        self.norms = self.z.square().sum(1).sqrt_().clamp_(min=TINY)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A block of whole units. `owner` numbers each row's unit from 0; without it, each row is a unit."""
+
+    x: Tensor
+    y: Tensor
+    owner: Tensor | None = None
+    _known: dict[Callable, Any] = field(default_factory=dict)
+
+    def once(self, function: Callable[["Units"], Result]) -> Result:
+        """`function` of this block, computed once however many queries of a pass use it."""
+        if function not in self._known:
+            self._known[function] = function(self)
+        return self._known[function]
+
+    def total(self, values: Tensor) -> Tensor:
+        """Each unit's sum of its rows' values. What is not finite counts as 0."""
+        if self.owner is None:
+            return finite(values)
+        sums = values.new_zeros(len(self.owner.unique()), *values.shape[1:])
+        return finite(sums.index_add_(0, self.owner, finite(values)))
+
+    def each(self, values: Tensor) -> Tensor:
+        """Each unit's value, for every one of its rows."""
+        return values if self.owner is None else values[self.owner]
+
+    def first(self, values: Tensor) -> Tensor:
+        """The values of each unit's first row."""
+        if self.owner is None:
+            return values
+        counts = torch.bincount(self.owner)
+        return values[self.owner.argsort(stable=True)[counts.cumsum(0) - counts]]
+
+    def vectors(self, weights: Tensor, vectors: Vectors) -> tuple[Tensor, Vectors]:
+        """Each unit's sum of weight·vector, again as a weight and a vector."""
+        if self.owner is None:
+            return finite(weights), vectors
+        sums = Vectors(self.total(weights[:, None] * vectors.z))
+        return torch.ones_like(sums.norms), sums
+
+    def norms(self, weights: Tensor, vectors: Vectors) -> Tensor:
+        """For each row, the norm of its unit's sum of weight·vector, over the unit's number of rows."""
+        weights, sums = self.vectors(weights, vectors)
+        norms = weights.abs() * sums.norms
+        return norms if self.owner is None else self.each(norms / torch.bincount(self.owner))
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A noisy mean over units, and the standard deviation of its noise."""
+
+    mean: Array
+    std: float
 
 
 @dataclass(frozen=True)
 class Query:
-    """A sum over rows of `terms(*inputs)`, where the inputs come from the pass that asks the query."""
+    """`terms(units)` sums the units' contributions. The function given for a query must treat each row by itself."""
 
-    terms: Callable[..., Tensor]
+    terms: Callable[[Units], Tensor]
     sensitivity: float
     share: float
     symmetric: bool = False
 
 
-def vector_sum(clip: float, share: float) -> Query:
-    """Of weight·z, clipped to norm `clip`. Inputs: (weights, z, ‖z‖)."""
-    return Query(lambda weights, z, norms: clip_weights(weights, norms, clip) @ z, 2 * clip, share)
+Scalars = Callable[[Units], Tensor]
+Weighted = Callable[[Units], tuple[Tensor, Vectors]]
 
 
-def outer_sum(clip: float, share: float) -> Query:
-    """Of a·aᵀ, with a = √weight·z clipped to norm `clip`. Inputs: (weights, z, ‖z‖)."""
+def vector_sum(of: Weighted, clip: float, share: float) -> Query:
+    """Of weight·vector, clipped to norm `clip`."""
 
-    def terms(weights: Tensor, z: Tensor, norms: Tensor) -> Tensor:
-        return gram(z * clip_weights(weights, norms.square(), clip**2).clamp(min=0)[:, None], z)
+    def terms(units: Units) -> Tensor:
+        weights, vectors = units.vectors(*of(units))
+        limit = clip / vectors.norms
+        return finite(torch.clamp(weights, -limit, limit)) @ vectors.z
 
-    return Query(terms, math.sqrt(2) * clip**2, share, symmetric=True)
-
-
-def scalar_sum(clip: float, share: float) -> Query:
-    """Of values clipped to ±`clip`."""
-    return Query(lambda values: finite(values).clamp(-clip, clip).sum(), 2 * clip, share)
+    return Query(terms, 2 * clip, share)
 
 
-def positive_sum(clip: float, share: float) -> Query:
+def outer_sum(of: Weighted, clip: float, share: float) -> Query:
+    """Of weight·vector·vectorᵀ, with weights of at least 0, scaled to a trace of at most `clip`."""
+
+    def terms(units: Units) -> Tensor:
+        weights, vectors = of(units)
+        traces = finite(weights.clamp(min=0) * vectors.norms.square()).clamp_(max=clip)
+        traces *= units.each(clip / units.total(traces).clamp(min=clip))
+        return gram(vectors.z * (traces / vectors.norms.square())[:, None], vectors.z)
+
+    return Query(terms, math.sqrt(2) * clip, share, symmetric=True)
+
+
+def positive_sum(of: Scalars, clip: float, share: float) -> Query:
     """Of values clipped to [0, `clip`]."""
-    return Query(lambda values: finite(values).clamp(0, clip).sum(), clip, share)
+    return Query(lambda units: units.total(of(units)).clamp(0, clip).sum(), clip, share)
 
 
-def flag_sum(width: int, share: float) -> Query:
-    """Of `width` flags a row."""
-    return Query(lambda flags: flags.sum(0), math.sqrt(width), share)
+def moments(of: Scalars, low: float, high: float, share: float) -> Query:
+    """Of values clipped to [low, high], their squares, and flags for the two sides of the clip. See `Moments`."""
+
+    def terms(units: Units) -> Tensor:
+        t = finite((units.total(of(units)).clamp(2 * low - high, 2 * high - low) - (low + high) / 2) / (high - low) * 2)
+        under, over = (((side * t - 1) / RAMP).clamp_(0, 1).sum() for side in (-1, 1))
+        first = t.clamp_(-1, 1).sum() - (1 - RETREAT) * (over - under)
+        return torch.stack([first, ARCH * t.square().sum(), FLAG * under, FLAG * over])
+
+    return Query(terms, 2.0, share)
 
 
-def histogram(top: float, bins: int, per_octave: int, share: float) -> Query:
-    """Counts of |values| on a geometric grid that descends from `top`. The end bins take what lies beyond them."""
+@dataclass(frozen=True)
+class Moments:
+    """The answer to `moments`."""
 
-    def terms(values: Tensor) -> Tensor:
-        depth = finite(values).abs().clamp(min=TINY).log().sub(math.log(top)).mul(-per_octave / math.log(2))
-        return torch.bincount(depth.clamp(0, bins - 1).long(), minlength=bins)
+    answer: Answer
+    low: float
+    high: float
+
+    @property
+    def thresholds(self) -> tuple[float, float]:
+        """The sizes, below 0 and above it, past which a unit is counted as clipped."""
+        ramp = RAMP * (self.high - self.low) / 4
+        return ramp - self.low, ramp + self.high
+
+    def clipped(self) -> Answer:
+        """The shares of units past the two thresholds."""
+        return Answer(self.answer.mean[2:] / FLAG, self.answer.std / FLAG)
+
+    def mean(self, surplus: float = 0.0) -> Answer:
+        """Of the clipped values, given the share of units past the upper threshold less that past the lower."""
+        half = (self.high - self.low) / 2
+        first = self.answer.mean[0] + (1 - RETREAT) * surplus
+        return Answer((self.low + self.high) / 2 + half * first, half * self.answer.std)
+
+    def square(self, surplus: float = 0.0) -> Answer:
+        """The mean square of the clipped values."""
+        middle, half, mean = (self.low + self.high) / 2, (self.high - self.low) / 2, self.mean(surplus)
+        square = middle * (2 * mean.mean - middle) + half**2 * self.answer.mean[1] / ARCH
+        return Answer(square, mean.std * math.hypot(2 * middle, half / ARCH))
+
+
+def histogram(of: Scalars, edges: Array, share: float) -> Query:
+    """Of values: a count below the first edge, and one from each edge up to the next."""
+    return Query(lambda units: _count(units.total(of(units)), edges), math.sqrt(2), share)
+
+
+def histograms(of: Scalars, edges: Sequence[Array], share: float) -> Query:
+    """One `histogram` after another, of the columns of each unit's first row. NaN is not counted."""
+
+    def terms(units: Units) -> Tensor:
+        columns = units.first(of(units)).T
+        return torch.cat([_count(column, cuts) for column, cuts in zip(columns, edges, strict=True)])
+
+    return Query(terms, math.sqrt(2 * len(edges)), share)
+
+
+def vote_sum(of: Scalars, share: float) -> Query:
+    """Of a vector of votes of at least 0, clipped to norm 1."""
+
+    def terms(units: Units) -> Tensor:
+        votes = Vectors(units.total(of(units)).clamp(0, 1))
+        return (1 / votes.norms.clamp(min=1)) @ votes.z
 
     return Query(terms, math.sqrt(2), share)
 
 
-@dataclass(frozen=True)
-class Answer:
-    """A noisy mean over rows, and the standard deviation of its noise."""
-
-    mean: Array
-    std: float
+def _count(values: Tensor, edges: Array) -> Tensor:
+    bins = torch.bucketize(values.contiguous(), values.new_tensor(edges), right=True)
+    return torch.bincount(bins.masked_fill_(values.isnan(), len(edges) + 1), minlength=len(edges) + 2)[:-1]
 
 
 @dataclass(frozen=True)
@@ -95,6 +217,7 @@ class Asker:
 
     @property
     def n(self) -> int:
+        """The number of units."""
         return self.rows.n
 
     @property
@@ -102,11 +225,13 @@ class Asker:
         """n·μ: the noise on a mean is sensitivity/(power·√share)."""
         return self.n * self.noise.mu
 
-    def ask(
-        self, queries: Sequence[Query], inputs: Callable[[Tensor, Tensor], Sequence[tuple[Tensor, ...]]]
-    ) -> list[Answer]:
-        """Answer `queries` in one pass. `inputs(x, y)` gives each its arguments, which must be computed row by row."""
-        sums = self.rows.sum(lambda x, y: [q.terms(*given) for q, given in zip(queries, inputs(x, y), strict=True)])
+    def share_for(self, sensitivity: float, std: float) -> float:
+        """The share at which a mean has noise `std`."""
+        return max(min(sensitivity / (self.power * std), 1.0) ** 2, tuning.LEAST_SHARE)
+
+    def ask(self, queries: Sequence[Query]) -> list[Answer]:
+        """Answer `queries` in one pass."""
+        sums = self.rows.sum(lambda x, y: sums_over(Units(x, y), queries))
         answers = []
         for query, total in zip(queries, sums, strict=True):
             add_noise = self.noise.symmetric if query.symmetric else self.noise.gaussian
@@ -115,10 +240,5 @@ class Asker:
         return answers
 
 
-def cube_sum(diameter: float, share: float) -> Query:
-    """Of (points, kept/2): points of a set of the given diameter, and the count of rows that were not dropped."""
-
-    def terms(points: Tensor, kept: Tensor) -> Tensor:
-        return torch.cat([kept @ points, kept.sum()[None] / 2])
-
-    return Query(terms, float(np.hypot(diameter, 0.5)), share)
+def sums_over(units: Units, queries: Sequence[Query]) -> list[Tensor]:
+    return [query.terms(units) for query in queries]

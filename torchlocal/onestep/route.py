@@ -1,10 +1,15 @@
-"""Route 2 from end to end."""
+"""The one-step method from end to end: screen, describe the columns, fit a pilot, refine, and step."""
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from torchlocal.call import Call
 from torchlocal.glm.problem import Problem, Targets
-from torchlocal.onestep import final
+from torchlocal.onestep import columns, diagnosis, final, influence, screening, tuning
+from torchlocal.onestep.coordinates import Standard
+from torchlocal.onestep.final import Estimate
 from torchlocal.onestep.pilot import Pilot
 from torchlocal.onestep.queries import Asker
 from torchlocal.privacy.calibration import gaussian_mu
@@ -13,26 +18,30 @@ from torchlocal.privacy.noise import NoiseSource
 from torchlocal.results import Certificate, Release
 from torchlocal.rows import Rows
 
+SAMPLE_NUMBERS = 2**24  # the most that a subsample may hold in memory
+
 
 def cost(epsilon: float, delta: float) -> Cost:
     return Cost(mu=gaussian_mu(epsilon, delta))
 
 
 def predicted_inflation(problem: Problem, n: int, noise: NoiseSource) -> float:
-    """The route's error over that of an oracle with the same budget: a cautious envelope of the measured errors."""
-    return 1.4 + 3 / _ease(problem, n, noise)
+    """The method's error over that of an oracle with the same budget: a cautious envelope of the measured errors."""
+    return 1.4 + 3 * problem.design.size**1.5 / (n * noise.mu * math.sqrt(noise.left))
 
 
-def estimates(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets) -> list[final.Estimate]:
+def estimates(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets) -> list[Estimate]:
     """Spend all that `noise` has left on a pilot, and on steps along each direction. The results are in raw units."""
-    asker, problem = Asker(rows, noise), problem.by_column()
-    directions, lengths = targets.standard(problem.design)
-    fraction = min(max(0.5 * (17 / _ease(problem, rows.n, noise)) ** 0.38, 0.05), 0.5)
-    found = final.estimates(asker, Pilot(asker, problem, noise.left * fraction), directions)
-    return [
-        final.Estimate(k * e.value, k * e.noise_std, k * e.sampling_std, k * e.pilot_std, e.warning)
-        for k, e in zip(lengths.tolist(), found, strict=True)
-    ]
+    asked = np.flatnonzero(targets.directions[:, : problem.design.features].any(axis=0)).tolist()
+    asker, pilot, faults = _pilot(problem, rows, noise, asked)
+    directions, lengths = pilot.standard.directions(targets)
+    part = tuning.REFINING * (pilot.ease(asker) / len(directions) ** 0.25) ** (-2 / 3)
+    found = influence.refine(asker, pilot, directions, float(np.clip(part, *tuning.REFINING_SHARES)) * noise.left)
+    results = []
+    for walk, length in zip(final.walk(asker, pilot, found), lengths.tolist(), strict=True):
+        estimate = walk.estimate(asker.n)
+        results.append(replace(estimate.times(length), faults=faults, doubts=diagnosis.about_estimate(walk, estimate)))
+    return results
 
 
 def releases(
@@ -50,7 +59,7 @@ def releases(
             "one-step",
             noise_std=estimate.noise_std,
             std_error=estimate.std_error,
-            warning=estimate.warning,
+            warning=diagnosis.joined(estimate.faults + estimate.doubts),
             certificate=certificate,
         )
         for name, estimate in zip(targets.names, estimates(problem, rows, noise, targets), strict=True)
@@ -61,13 +70,28 @@ def vector_release(
     call: Call, problem: Problem, rows: Rows, noise: NoiseSource, certificate: Certificate | None = None
 ) -> Release:
     """The raw θ of a pilot that has nearly all that is left."""
-    problem = problem.by_column()
-    pilot = Pilot(Asker(rows, noise), problem, 0.9 * noise.left)
-    doubtful = pilot.travelling or pilot.second_order_error() > 0.5 * pilot.error
-    theta, warning = problem.design.to_standard.T @ pilot.theta, final.UNCONVERGED if doubtful else None
+    asker, pilot, faults = _pilot(problem, rows, noise, [])
+    pilot.polish(asker, 0.7 * noise.left)
+    theta, warning = pilot.standard.to_standard.T @ pilot.theta, diagnosis.joined(faults + diagnosis.about_pilot(pilot))
     return call.release("all", tuple(theta.tolist()), "one-step", certificate=certificate, warning=warning)
 
 
-def _ease(problem: Problem, n: int, noise: NoiseSource) -> float:
-    """n·μ/d^1.5 for the μ that is left: the public measure of how well a noisy Hessian can be resolved."""
-    return n * noise.mu * math.sqrt(noise.left) / problem.design.size**1.5
+def _pilot(problem: Problem, rows: Rows, noise: NoiseSource, asked: list[int]) -> tuple[Asker, Pilot, list[str]]:
+    """(an asker on the standard rows, the pilot, the warnings about the input)."""
+    few = _subsample(rows, noise, problem.design.size)
+    screened = screening.screen(Asker(few, noise), problem, rows.gaps)
+    projected = columns.projected_rows(few, problem)
+    described = columns.describe(Asker(projected, noise), problem, screened.complete, asked)
+    everyone = projected if few is rows else columns.projected_rows(rows, problem)
+    empty = screening.empty_levels(Asker(everyone, noise), problem, described, screened.complete)
+    standard = Standard(problem, described, screened.complete, asked)
+    asker = Asker(standard.rows(rows), noise)
+    pilot = Pilot(asker if few is rows else Asker(standard.rows(few), noise), standard)
+    return asker, pilot, diagnosis.about_input(problem.names, screened, empty)
+
+
+def _subsample(rows: Rows, noise: NoiseSource, size: int) -> Rows:
+    """Early rounds need only a rough answer, which a random subset gives sooner when rows are plenty."""
+    needed = tuning.SAMPLE_EASE * size**1.5 / (noise.mu * math.sqrt(noise.left))
+    enough = min(max(tuning.SAMPLE_ROWS, int(needed), rows.n // 50), SAMPLE_NUMBERS // size)
+    return rows if rows.n < 2 * enough or enough < needed - 1 else rows.sample(enough, noise.public_seed())

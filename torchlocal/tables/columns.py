@@ -6,20 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlocal.checks import Array
-from torchlocal.glm.domains import Box, Domain, OneHot
+from torchlocal.glm.domains import LARGEST_BOUND, Box, Domain, OneHot
 from torchlocal.tables.listing import Listed
 
 
 @dataclass(frozen=True)
 class Numeric:
-    """A number, clipped to a range, and then perhaps its logarithm. If `dated`, the spec gave the range as dates."""
+    """A number or its logarithm, which the domain clips to a range. If `dated`, the spec gave the range as dates."""
 
     name: str
     column: str
-    low: float
-    high: float
+    low: float = -LARGEST_BOUND
+    high: float = LARGEST_BOUND
     log: bool = False
     dated: bool = False
+
+    @property
+    def ranged(self) -> bool:
+        return (self.low, self.high) != (-LARGEST_BOUND, LARGEST_BOUND)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -31,15 +35,18 @@ class Numeric:
 
     @property
     def limits(self) -> tuple[float, float]:
-        return (math.log(self.low), math.log(self.high)) if self.log else (self.low, self.high)
+        return (math.log(self.low), math.log(self.high)) if self.log and self.ranged else (self.low, self.high)
 
     @property
     def domain(self) -> Domain:
         return Box(*([limit] for limit in self.limits))
 
     def values(self, numbers: Array) -> Array:
-        clipped = np.clip(numbers, self.low, self.high)
-        return np.log(clipped) if self.log else clipped
+        """A number that has no logarithm lies below any range. Without a range, its row is incomplete."""
+        if not self.log:
+            return numbers
+        logs = np.log(np.maximum(numbers, math.ulp(0.0)))
+        return np.where(numbers > 0, logs, -LARGEST_BOUND if self.ranged else math.nan)
 
 
 @dataclass(frozen=True)

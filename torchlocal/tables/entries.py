@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from torchlocal import checks
-from torchlocal.glm.losses import LARGEST_OUTCOME
 from torchlocal.tables import dates
 from torchlocal.tables.cells import PERCENT_SHIFTS, Doubt, Notation, fold
 from torchlocal.tables.columns import Bins, Column, Levels, Numeric
@@ -71,8 +70,6 @@ def outcome(entry: Any, model: str, file: FileOptions) -> Column:
     keys = {"positive", "negative", "other", "exact", "above"} if model == "logistic" else {"range", "transform"}
     check_keys(f"the outcome of a {model} model", entry, {"column"} | keys)
     column = _name("outcome.column", entry.get("column"))
-    if model == "robust" and "range" not in entry and "transform" not in entry:
-        return Numeric(column, column, -LARGEST_OUTCOME, LARGEST_OUTCOME)
     if model != "logistic":
         return _numeric(column, column, entry, "outcome", file)
     if "above" in entry and len(entry) == 2:
@@ -98,9 +95,9 @@ def column(name: str, entry: Any, file: FileOptions) -> Column:
         "between": set(),
     }
     check_keys(where, entry, {"column", *extras, "transform", "other", "labels", "exact"})
-    kinds = [kind for kind in extras if kind in entry]
+    kinds = [kind for kind in extras if kind in entry] or ["range"] * (entry.keys() <= {"column", "transform"})
     if len(kinds) != 1:
-        raise ValueError(f"{where} needs exactly one of {', '.join(extras)}")
+        raise ValueError(f"{where} needs exactly one of {', '.join(extras)}, or none for a number of any size")
     kind, column = kinds[0], _name(f"{where}.column", entry.get("column", name))
     check_keys(f"{where}, which has {kind},", entry, {"column", kind, *extras[kind]})
     if kind == "range":
@@ -133,9 +130,11 @@ def _levels(name: str, column: str, entry: Mapping[str, Any], where: str, file: 
 
 
 def _numeric(name: str, column: str, entry: Mapping[str, Any], where: str, file: FileOptions) -> Numeric:
-    (low, high), dated = _bounds(f"{where}.range", entry.get("range"), file, 2)
     if entry.get("transform", "log") != "log":
         raise ValueError(f'{where}.transform must be "log"')
+    if "range" not in entry:
+        return Numeric(name, column, log="transform" in entry)
+    (low, high), dated = _bounds(f"{where}.range", entry["range"], file, 2)
     if "transform" in entry and dated:
         raise ValueError(f"{where} has dates, which take no transform")
     if "transform" in entry and low <= 0:

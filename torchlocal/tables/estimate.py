@@ -50,6 +50,8 @@ def estimate(
         problem, targets = study.problem(), study.targets(term)
     if method == "certified" and not problem.loss.bounded:
         raise ValueError("a linear model cannot be certified; use the method one-step, or the model robust")
+    if method == "certified" and (unranged := study.unranged()):
+        raise ValueError(f"a certificate needs a range for {', '.join(unranged)}; state it, or use the method one-step")
     table = table_source(source, study, progress and call.group.rank == 0, call.group)
     rows = call.read(table, problem, targets, study.outcome, study.columns)
     if method == "certified":

@@ -3,12 +3,13 @@
 import math
 import statistics
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from torchlocal import checks
-from torchlocal.glm.losses import RobustLoss
+from torchlocal.glm.losses import LARGEST_OUTCOME, RobustLoss
 from torchlocal.onestep import route as onestep
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import Group, as_source, regression_rows
@@ -17,6 +18,7 @@ from torchlocal.tables.spec import Spec
 
 SIMULATED_NUMBERS = 2_000_000
 RUNS = 7
+OTHER_ERRORS = 3.0  # with many rows, all the errors that privacy adds are within this many times the last noise
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def plan(
     Args:
         term: the terms to be released together. By default, each term as if it were released alone.
         rate: for a logistic model, the share of positive outcomes.
-        residual_sd: for the others, the outcome's spread. By default a sixth of its range, or the robust scale.
+        residual_sd: for the others, the outcome's spread. By default the robust scale, a sixth of its range, or 1.
     """
     study, n = Spec.load(spec), checks.whole_number("n", n, least=1)
     problem, mu = study.problem(), onestep.cost(epsilon, delta).mu
@@ -76,11 +78,13 @@ def plan(
         # Fewer rows at a larger μ have the same privacy noise, and a sampling error that scales by √n.
         runs = [onestep.estimates(problem, rows, NoiseSource(mu * n / size, seed=run), targets) for run in range(RUNS)]
         for name, found in zip(targets.names, zip(*runs, strict=True), strict=True):
-            privacy = statistics.median(math.hypot(e.noise_std, e.pilot_std) for e in found)
+            privacy = statistics.median(math.sqrt(e.std_error**2 - e.sampling_std**2) for e in found)
+            if size < n:  # the pilot of fewer rows stops sooner than that of all would
+                privacy = min(privacy, OTHER_ERRORS * statistics.median(e.noise_std for e in found))
             sampling = statistics.median(e.sampling_std for e in found) * math.sqrt(size / n)
             planned.append(
                 PlannedTerm(
-                    name, sampling, math.hypot(privacy, sampling), 2 * sum(bool(e.warning) for e in found) > RUNS
+                    name, sampling, math.hypot(privacy, sampling), 2 * sum(bool(e.doubts) for e in found) > RUNS
                 )
             )
     together = "each term is released alone" if term is None else "these terms are released in one call"
@@ -89,8 +93,12 @@ def plan(
         (
             f"{n:,} complete rows, and {together}, by the one-step method at epsilon {epsilon:g} and delta {delta:g}",
             "independent columns: numbers spread evenly over their ranges, and all levels equally common",
+            *(
+                f"{name} has no range, so it is normal and its unit is one standard deviation"
+                for name in study.unranged()
+            ),
             f"no column has an effect, and {outcome}",
-            "real errors are larger with correlated columns, rare levels, or values that fill little of their range",
+            "real errors are larger with correlated columns, rare levels, long tails, or less spread than this",
         ),
     )
 
@@ -100,7 +108,8 @@ def _features(study: Spec, size: int, generator: np.random.Generator) -> np.ndar
     for column in study.columns:
         width = len(column.terms)
         if isinstance(column, Numeric):
-            parts.append(generator.uniform(*column.limits, (size, 1)))
+            draw = partial(generator.uniform, *column.limits) if column.ranged else generator.standard_normal
+            parts.append(draw((size, 1)))
         else:
             parts.append(np.eye(width + 1)[generator.integers(width + 1, size=size), 1:])
     return np.hstack(parts)
@@ -112,6 +121,7 @@ def _outcomes(
     if study.loss.labels:
         return generator.random(size) < checks.probability("rate", rate), f"a share {rate:g} of outcomes is positive"
     low, high = study.loss.outcome_range
-    default = study.loss.scale if isinstance(study.loss, RobustLoss) else (high - low) / 6
+    default = (high - low) / 6 if high < LARGEST_OUTCOME else 1.0
+    default = study.loss.scale if isinstance(study.loss, RobustLoss) else default
     spread = checks.positive("residual_sd", default if spread is None else spread)
     return generator.normal((low + high) / 2, spread, size), f"the outcome is normal with standard deviation {spread:g}"

@@ -11,7 +11,7 @@ import numpy as np
 from torchlocal import checks
 from torchlocal.glm.design import Design
 from torchlocal.glm.domains import Product
-from torchlocal.glm.losses import GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
+from torchlocal.glm.losses import LARGEST_OUTCOME, GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.tables import entries, spec_file
 from torchlocal.tables.cells import fold, fold_name
@@ -53,7 +53,12 @@ class Spec:
 
     def problem(self) -> Problem:
         domain = Product(*(column.domain for column in self.columns))
-        return Problem(self.loss, Design(domain, domain.columns, intercept=True), self.l2)
+        names = [*self.terms[:-1], self.outcome.name]
+        return Problem(self.loss, Design(domain, domain.columns, intercept=True), self.l2, names=names)
+
+    def unranged(self) -> list[str]:
+        """The numeric columns that have no range."""
+        return [column.name for column in self.columns if isinstance(column, Numeric) and not column.ranged]
 
     def targets(self, term: str | list[str] | tuple[str, ...]) -> Targets:
         asked = [term] if isinstance(term, str) else term
@@ -86,8 +91,10 @@ def _spec(raw: Mapping[str, Any]) -> Spec:
     file = entries.file_options(raw.get("file", {}))
     outcome = entries.outcome(raw.get("outcome"), model, file)
     loss: GLMLoss = RobustLoss(raw.get("scale", 1.0)) if model == "robust" else LogisticLoss()
-    if model == "linear" and isinstance(outcome, Numeric):
-        loss = SquaredLoss(*outcome.limits)
+    if isinstance(outcome, Numeric):
+        limits = outcome.limits if outcome.ranged else loss.outcome_range
+        loss = SquaredLoss(*limits) if model == "linear" else loss
+        loss.outcome_range = max(limits[0], -LARGEST_OUTCOME), min(limits[1], LARGEST_OUTCOME)
     if not isinstance(raw.get("columns"), Mapping) or not raw["columns"]:
         raise ValueError("[columns] must describe at least one column")
     columns = tuple(entries.column(str(name), entry, file) for name, entry in raw["columns"].items())

@@ -1,4 +1,4 @@
-"""Route 1 from end to end: the fit, its certificate, and the choice to release, fall back or refuse."""
+"""The certified method from end to end: the fit, its certificate, and the choice to release, fall back or refuse."""
 
 import math
 
@@ -9,6 +9,7 @@ from torchlocal.glm.fit import fit
 from torchlocal.glm.precision import obstacle
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import route as onestep
+from torchlocal.onestep.diagnosis import joined
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.composition import Cost
 from torchlocal.results import Release
@@ -17,6 +18,7 @@ from torchlocal.rows import Rows
 FAILURE_SHARE = 0.2  # of δ, for the chance that a noisy bound is on the wrong side
 INTERVAL_SHARE = 0.15  # of μ², for the sampling error
 MAX_INFLATION = 20.0  # noise this many times the oracle's is not worth releasing
+UNSURE = "the standard error is itself uncertain at this epsilon, though the value is not affected; use more rows"
 
 
 def cost(epsilon: float, delta: float) -> Cost:
@@ -35,7 +37,7 @@ def release_directions(
     certificate, left = certified.certificate, noise.left
     share = (left - INTERVAL_SHARE * interval) / count
     inflation = certified.plan(share).inflation
-    # Route 2 needs no separate share for its interval.
+    # The one-step method needs no separate share for its interval.
     rival = onestep.predicted_inflation(problem, rows.n, noise) * math.sqrt(share * count / left)
     if fallback and inflation > min(rival, MAX_INFLATION):
         return onestep.releases(call, problem, rows, noise, targets, certificate)
@@ -53,7 +55,7 @@ def release_directions(
             "certified",
             noise_std=length * std,
             std_error=spread and math.hypot(length * std, spread.sampling_std),
-            warning=spread and spread.warning and "the standard error rests on a pilot fit that may not have converged",
+            warning=spread and joined(spread.faults + [UNSURE] * bool(spread.doubts)),
             certificate=certificate,
         )
         for name, length, (value, std), spread in zip(targets.names, lengths.tolist(), values, spreads, strict=True)

@@ -1,0 +1,116 @@
+"""Where each column and the outcome lie, from noisy counts alone. A stated range only narrows the search."""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.glm.problem import Problem
+from torchlocal.onestep import queries, sparse, tuning
+from torchlocal.onestep.locating import Column, Search, split
+from torchlocal.onestep.queries import Asker, Units
+from torchlocal.rows import Batch, Rows
+from torchlocal.rows.regression import targets
+
+MAX_LOOKS = 30
+
+
+def projected_rows(rows: Rows, problem: Problem) -> Rows:
+    """Rows whose x is the features, projected into the domain, and then the outcome. Incomplete rows are NaN."""
+
+    def prepare(batch: Batch) -> tuple[Tensor, Tensor]:
+        y = targets(batch, problem.loss)
+        x = torch.cat([problem.design.domain.project(batch.x.double()), y[:, None]], dim=1)
+        return x if batch.complete is None else x.masked_fill_(~batch.complete[:, None], math.nan), y
+
+    return rows.view(prepare, problem.design.features + 1)
+
+
+def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) -> list[Column]:
+    """The features and then the outcome.
+
+    Args:
+        asker: on `projected_rows`, of which the share `complete` are complete.
+        asked: the features whose coefficients are wanted. They and the outcome get a closer look if they are sparse.
+    """
+    loss, domain, d = problem.loss, problem.design.domain, problem.design.features
+    low, high = (np.r_[bounds, limit] for bounds, limit in zip(domain.bounds(), loss.outcome_range, strict=True))
+    declared = [j for factor in domain.factors() for j in factor]
+    unknown = [j for j in range(d + (not loss.labels)) if j not in declared and low[j] <= 0 <= high[j]]
+    found = {d: _labels(asker, loss.labels, complete)} if loss.labels else {}
+
+    # Most wide designs are made of indicators, which need only a count each.
+    ones, others, blur = _count(asker, declared, unknown, len(domain.factors()), complete)
+    for factor in domain.factors():
+        found |= sparse.indicators({j: ones[j] for j in factor}, blur)
+    plain = [
+        j for j in unknown if ones[j] > tuning.SIGNIFICANT * blur and others[j] < min(blur * tuning.LIKELY, ones[j] / 3)
+    ]
+    found |= sparse.indicators({j: ones[j] for j in plain}, blur)
+
+    usual = {j: 0.0 for j in unknown if j not in found and ones[j] + others[j] + tuning.LIKELY * blur < tuning.UNCOMMON}
+    searches = {j: Search(low[j], high[j]) for j in range(d + 1) if j not in found and j not in usual}
+    _search(asker, searches, complete)
+    found |= {j: search.result for j, search in searches.items()}
+    usual |= {j: search.usual for j, search in searches.items() if search.usual is not None}
+
+    vital = [j for j in usual if j == d or (j in asked and len(asked) <= tuning.FEW_LEVELS)]
+    for columns in filter(None, (vital, [j for j in usual if j not in vital])):
+        given = {j: sparse.Usual(usual[j], low[j], high[j]) for j in columns}
+        found |= sparse.describe(asker, given, complete, columns is vital)
+    return [found[j] for j in range(d + 1)]
+
+
+def _labels(asker: Asker, labels: tuple[float, float], complete: float) -> Column:
+    """A rare label is counted again, more closely."""
+    first = min(asker.share_for(1, tuning.COUNT_NOISE * complete / 6), tuning.COUNT_SHARE / 2)
+    for share in (first, tuning.COUNT_SHARE):
+        query = queries.positive_sum(lambda units: (units.x[:, -1] == labels[1]).double(), 1, share * asker.noise.left)
+        (rate,) = asker.ask([query])
+        if min(float(rate.mean), complete - float(rate.mean)) > tuning.SIGNIFICANT * rate.std:
+            break
+    return Column.two_valued(*labels, float(rate.mean) / complete, rate.std / complete)
+
+
+def _count(
+    asker: Asker, declared: list[int], unknown: list[int], factors: int, complete: float
+) -> tuple[dict[int, float], dict[int, float], float]:
+    """(each column's share of ones, each unknown one's share of values other than 0 and 1, their noise).
+
+    A row splits its vote among the columns in which it is not 0, and one more that measures the votes' mean weight.
+    """
+    listed = declared + unknown
+    if not listed:
+        return {}, {}, 0.0
+
+    def votes(units: Units) -> Tensor:
+        x, maybe = units.x[:, listed], units.x[:, unknown]
+        return torch.cat([x == 1, (maybe.abs() > 0) & (maybe != 1), ~x[:, :1].isnan()], dim=1).double()
+
+    groups = factors + min(len(unknown), 2 * math.sqrt(len(unknown)))
+    share = min(asker.share_for(math.sqrt(2 + groups), tuning.COUNT_NOISE * complete / 2), tuning.COUNT_SHARE)
+    (answer,) = asker.ask([queries.vote_sum(votes, share * asker.noise.left)])
+    whole = min(max(answer.mean[-1], tuning.SIGNIFICANT * answer.std), complete)
+    ones, others = np.split(answer.mean[:-1] / whole, [len(listed)])
+    return dict(zip(listed, ones, strict=True)), dict(zip(unknown, others, strict=True)), answer.std / whole
+
+
+def _search(asker: Asker, searches: dict[int, Search], complete: float) -> None:
+    reserve = (1 - tuning.COLUMNS_SHARE) * asker.noise.left
+    for look in range(MAX_LOOKS):
+        if not (active := {j: search for j, search in searches.items() if not search.done}):
+            break
+        wanted = min(tuning.COUNT_NOISE * (2 if s.zoomed else 1 / (1 + 2 * s.misses)) for s in active.values())
+        needed, most = asker.share_for(math.sqrt(2 * len(active)), wanted * complete), (asker.noise.left - reserve) / 2
+        if look and needed > 8 * most:
+            break
+        edges = [search.bins.edges for search in active.values()]
+        (answer,) = asker.ask([queries.histograms(partial(_some, list(active)), edges, min(needed, most))])
+        for search, counts in zip(active.values(), split(answer.mean / complete, edges), strict=True):
+            search.read(counts, answer.std / complete)
+
+
+def _some(columns: list[int], units: Units) -> Tensor:
+    return units.x[:, columns]

@@ -1,0 +1,104 @@
+"""The loss on standard rows, with public estimates of how large its slopes and curvatures are."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.checks import Array
+from torchlocal.onestep import queries, tuning
+from torchlocal.onestep.coordinates import Standard
+from torchlocal.onestep.queries import Asker, Units
+
+CONSTANTS = np.linspace(-40, 40, 33)  # where a link such as the logit or the logarithm may put the best constant
+
+
+class Objective:
+    """
+    Attributes:
+        labelled: whether the outcome is binary and the slope bounded, as for the logistic loss.
+        robust: whether the outcome is a number and the slope bounded.
+        constant: the best constant prediction for the outcome's rough distribution, or 0 without an intercept.
+        slope_size: the root mean square of h' over all units.
+        level: the curvature of the rows that carry the Hessian.
+    """
+
+    def __init__(self, standard: Standard) -> None:
+        self._standard, self.loss, outcome = standard, standard.loss, standard.outcome
+        self.nonlinear, bounded = self.loss.concordance > 0, math.isfinite(self.loss.max_slope)
+        self.labelled, self.robust = bounded and bool(self.loss.labels), bounded and not self.loss.labels
+        y, shares = torch.from_numpy(outcome.values), torch.from_numpy(outcome.shares)
+        self.constant = self._best_constant(y, shares) if standard.intercept else 0.0
+        self._radius = 0.0
+        self.smooth(math.sqrt(outcome.variance + (outcome.mean - self.constant) ** 2))
+        slopes, curvatures = map(queries.finite, self._smoothed(torch.full_like(y, self.constant), y))
+        self.slope_size = min(max(math.sqrt(standard.complete * float(slopes.square() @ shares)), 1e-60), 1e105)
+        self.level = min(max(float(curvatures @ shares), 1e-100), 1e100)
+
+    def slopes(self, units: Units, theta: Array) -> Tensor:
+        return self.loss.slope(units.x @ units.x.new_tensor(theta), units.y) * self._standard.present(units.x)
+
+    def derivatives(self, units: Units, theta: Array) -> tuple[Tensor, Tensor]:
+        """Each row's slope and curvature."""
+        present = self._standard.present(units.x)
+        if not self.nonlinear:
+            return self.slopes(units, theta), torch.full_like(units.y, self.level) * present
+        slope, curvature = self._smoothed(units.x @ units.x.new_tensor(theta), units.y)
+        return slope * present, curvature * present
+
+    def smooth(self, radius: float) -> None:
+        """Average curvatures over ± `radius`, if the loss is so narrow that few rows would otherwise have any."""
+        narrow = self.robust and radius * min(self.loss.max_curvature, 1e200) > self.loss.max_slope
+        self._radius = radius if narrow else 0.0
+
+    def bend(self, curvature: float) -> float:
+        """How fast the logarithm of the mean `curvature` can change with the predictions."""
+        loss = self.loss
+        if self.robust:
+            return min(loss.concordance, curvature / (self._standard.complete * loss.max_slope))
+        if math.isfinite(loss.concordance):
+            return loss.concordance
+        return 1.0 if loss.labels else curvature / self.slope_size
+
+    def survey(self, asker: Asker, theta: Array, expected: float, most: float) -> float:
+        """Learn `level` on a share of at most `most`. Returns the mean curvature: `expected`, unless that is wrong."""
+        peak = min(self.loss.max_curvature, self.loss.max_slope / self._radius if self._radius else math.inf)
+        peak = min(peak, tuning.CURVATURE_RISE * self.level) if not self.robust or math.isinf(peak) else peak
+        share = min(asker.share_for(peak, tuning.CURVATURE_NOISE * expected), most)
+        # The margin keeps the rows at either end from counting as clipped.
+        ends = -1e-9 * peak, (1 + 1e-9) * peak
+        query = queries.moments(lambda units: self.derivatives(units, theta)[1], *ends, share)
+        found = queries.Moments(asker.ask([query])[0], *ends)
+        mean, square = found.mean(), found.square()
+        curvature = max(float(mean.mean), mean.std)
+        curvature = curvature if abs(curvature - expected) > tuning.LIKELY * mean.std else expected
+        level = (float(square.mean) + square.std / 2) / curvature
+        self.level = min(max(level, curvature / self._standard.complete, 1e-100), peak, 1e100)
+        return curvature
+
+    def rare_slopes(self, curvature: float) -> list[tuple[float, float]]:
+        """(slope, share of units) for the rare values of the outcome, which a histogram of slopes may not show."""
+        # Where a model predicts labels well, most of the rarer one's rows have small slopes.
+        most = curvature if self.loss.labels else 1.0
+        return [
+            (-math.copysign(min(abs(gap), self.loss.max_slope), gap), min(share * self._standard.complete, most))
+            for gap, share in self._standard.outcome.rare()
+        ]
+
+    def _smoothed(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        if not (radius := self._radius):
+            return self.loss.derivatives(t, y)
+        below, slope, above = self.loss.slope(torch.cat([t - radius, t, t + radius]), y.repeat(3)).view(3, len(y))
+        return slope, (above - below) / (2 * radius)
+
+    def _best_constant(self, y: Tensor, shares: Tensor) -> float:
+        if not self.nonlinear:
+            return float(y @ shares)
+        points = np.unique(np.r_[CONSTANTS, y.numpy()])
+        for _ in range(3):
+            slopes = self.loss.slope(torch.from_numpy(points).repeat_interleave(len(y)), y.repeat(len(points)))
+            falling = int((slopes.nan_to_num(1e300).view(-1, len(y)) @ shares < 0).sum())
+            last = min(max(falling, 1), len(points) - 1)
+            points = np.linspace(points[last - 1], points[last], 17)
+        return float(points[8])
