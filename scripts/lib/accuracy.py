@@ -1,4 +1,4 @@
-"""Measure both routes at delta 1e-6: error over the oracle's, coverage and width of intervals, and certified noise."""
+"""Measure both methods at delta 1e-6: error over the oracle's, coverage and width of intervals, and certified noise."""
 
 from functools import partial
 from pathlib import Path

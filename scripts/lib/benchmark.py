@@ -1,4 +1,4 @@
-"""Time, peak memory and error of both routes, beside Opacus, scikit-learn and statsmodels, at (1, 1e-6)."""
+"""Time, peak memory and error of both methods, beside Opacus, scikit-learn and statsmodels, at (1, 1e-6)."""
 
 import argparse
 import multiprocessing
