@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import torch
 from support import CENSUS, PseudoHuber, logistic_rows, needs_census, one_step, reference_fit
 
 from scripts.lib import accuracy
-from torchlocal import Box, GLMLoss, LogisticLoss, OneStep, RobustLoss, SquaredLoss
+from torchlocal import Box, GLMLoss, LocalOutputPerturbation, LogisticLoss, OneStep, RobustLoss, SquaredLoss
 
 X, Y = logistic_rows()
 
@@ -102,3 +103,18 @@ def test_the_table_reads_like_statsmodels():
     low, high = table["x0"].interval()
     assert lines[4].split()[:2] + lines[4].split()[-2:] == ["x0", f"{table[0].value:.4f}", f"{low:.4f}", f"{high:.4f}"]
     assert high - low == pytest.approx(2 * 1.959964 * table[0].std_error)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_repeated_surveys_leave_the_whole_vector_its_last_round(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (300, 2))
+    loss, y = RobustLoss(1e60), 1e60 * (x[:, 0] ** 9 + (rng.random(300) < 0.1) * rng.standard_cauchy(300))
+    wrapper = LocalOutputPerturbation(torch.nn.Linear(2, 1), loss, Box(-1e6, 1e6), epsilon=1, delta=1e-6)
+    assert np.isfinite(wrapper.release_vector(x, y, seed=seed).value).all()
+
+
+@pytest.mark.parametrize("l2", [1e60, 1e250, 1.7e308])
+def test_an_absurd_penalty_pins_the_coefficient_to_its_centre(l2):
+    release = one_step(l2=l2, centre=0.25, intercept=False).release(X[:300], Y[:300], coordinate=0, seed=0)
+    assert release.value == pytest.approx(0.25)

@@ -144,3 +144,17 @@ def test_the_release_depends_on_the_rows_only_through_the_noise_source(monkeypat
     replay = iter(answers)
     monkeypatch.setattr(NoiseSource, "_add", lambda self, *a: next(replay))
     assert one_step(RobustLoss()).release(0 * x + 1e30, -y, coordinate=[0, 1], seed=0) == first
+
+
+def test_the_length_of_one_row_of_a_file_cannot_change_how_others_are_rounded(tmp_path):
+    """An exact fit leaves residuals that are pure rounding, and the histograms follow them down."""
+    x = np.random.default_rng(0).integers(10_000, 99_999, (90_000, 8))
+    frame = pd.DataFrame(x, columns=list("abcdefgh")).assign(y=x @ [1, 2, 3, 1, 2, 3, 1, 2])
+    head, first, rest = frame.to_csv(index=False).split("\n", 2)
+    spec = {"model": "linear", "outcome": {"column": "y"}, "columns": {name: {} for name in "abcdefgh"}}
+
+    def release(row):
+        (tmp_path / "rows.csv").write_text("\n".join([head, row, rest]))
+        return torchlocal.estimate(tmp_path / "rows.csv", spec, term="a", epsilon=1, delta=1e-6, seed=0)
+
+    assert max(changes(release, (first,), (first.replace(",", ".000000000000,"),))) == 0

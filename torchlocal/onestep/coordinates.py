@@ -14,6 +14,8 @@ from torchlocal.onestep.locating import Column
 from torchlocal.rows import Batch, Rows
 from torchlocal.rows.regression import targets
 
+STIFFEST = 1e30  # the largest penalty, over the curvature of the loss
+
 
 class Standard:
     """A standard row is z = A·x, with x the raw row and then the intercept's 1. φ stands for the raw θ = Aᵀφ.
@@ -51,9 +53,15 @@ class Standard:
         self.to_standard = np.eye(self.size)
         self.to_standard[:d, :d] /= self._scale
         self.to_standard[:d, d:] = -(self._shift / self._scale)[:, None]
-        self.penalty = (self.to_standard * problem.weights) @ self.to_standard.T
+        self.penalty = (self.to_standard * problem.weights.clip(max=1e150)) @ self.to_standard.T
         raw = problem.raw_centre
         self.centre = np.r_[raw[:d] * self._scale, raw[d:] + raw[:d] @ self._shift]
+
+    def limit_penalty(self, curvature: float) -> None:
+        """A penalty that dwarfs the loss pins a coordinate just as well if it is less absurd, and overflows nothing."""
+        ceiling = STIFFEST * curvature
+        factors = np.sqrt(ceiling) / np.sqrt(np.diag(self.penalty).clip(ceiling))
+        self.penalty = self.penalty * np.outer(factors, factors)
 
     def rows(self, rows: Rows) -> Rows:
         """Standard rows. An incomplete one is all zeros."""

@@ -45,6 +45,7 @@ class Pilot:
         self.theta, self.covariance, self.settled = self._origin, np.eye(p), False
         self._gradients: list[_Gradient] = []
         self._moved = 0.0
+        standard.limit_penalty(self.objective.level)
         moment, self.tied = second_moment(asker, standard)
 
         curvature, nonlinear = standard.complete * self.objective.level, self.objective.nonlinear
@@ -113,12 +114,12 @@ class Pilot:
             weights = torch.minimum(weights, radius / z.norms) if objective.labelled else weights
             return weights * units.once(self.derivatives)[order], z
 
-        own = share * (1 - hessian_part)
         if objective.labelled:
             clip, bias = loss.max_slope * radius, tuning.LABEL_BIAS * objective.slope_size * typical / self._room
         else:
-            clip, bias = self._clip(asker, weighted, surveys.rough_share(asker, share), own)
-        asked = [queries.vector_sum(weighted, clip, own)]
+            clip, bias = self._clip(asker, weighted, surveys.rough_share(asker, share), share * (1 - hessian_part))
+        share = min(share, 0.9 * asker.noise.left)  # the surveys may have been repeated
+        asked = [queries.vector_sum(weighted, clip, share * (1 - hessian_part))]
         if hessian_part:
             trace = room * min(objective.level * self._room / tuning.ROOM, loss.max_curvature)
             asked.append(queries.outer_sum(lambda units: weighted(units, 1), trace, share * hessian_part))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlocal.checks import Array
 from torchlocal.rows.group import Group
-from torchlocal.rows.sources import Batch, Source
+from torchlocal.rows.sources import CONVERTED_ROWS, Batch, Source
 
 Block = tuple[Tensor, Tensor]
 
@@ -110,18 +110,10 @@ class Rows:
         if self._local == 0 and self._empty:
             yield self._empty
         if not self._held:
-            for batch in self._batches():
-                yield from map(self._prepare, _split(batch))
+            yield from map(self._prepare, _recut(self._batches()))
             return
-        self._prepared = self._prepared or _evened([self._prepare(batch) for batch in self._batches()])
+        self._prepared = self._prepared or [self._prepare(block) for block in _recut(self._batches())]
         yield from self._prepared
-
-
-def _evened(blocks: list[Block]) -> list[Block]:
-    """Small blocks are joined, since each costs a fixed overhead on every pass, and large ones are split."""
-    if len(blocks) > 1 and sum(x.numel() for x, _ in blocks) < len(blocks) * BLOCK_NUMBERS // 4:
-        blocks = [(torch.cat([x for x, _ in blocks]), torch.cat([y for _, y in blocks]))]
-    return [(part.x, part.y) for x, y in blocks for part in _split(Batch(x, y))]
 
 
 def require_finite(name: str, values: Tensor) -> None:
@@ -130,9 +122,47 @@ def require_finite(name: str, values: Tensor) -> None:
         raise ValueError(f"{name} holds {'NaN' if values.isnan().any() else 'an infinity'}; every value must be finite")
 
 
-def _split(batch: Batch) -> Iterator[Batch]:
-    rows = max(BLOCK_NUMBERS // max(batch.x.shape[1:].numel(), 16) // 1024, 1) * 1024
-    return (_select(batch, slice(start, start + rows)) for start in range(0, len(batch.y), rows))
+def _recut(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Blocks of a fixed number of rows.
+
+    Products round a row by its place in the block. Where a file's batches end depends on the lengths of its rows, so
+    one row could otherwise change the rounding of all that follow it.
+    """
+    parts: list[Batch] = []
+    count = 0
+    for batch in batches:
+        if parts and batch.x.shape[1:] != parts[0].x.shape[1:]:
+            yield _joined(parts)
+            parts, count = [], 0
+        size, start = _block_rows(batch.x.shape[1:].numel()), 0
+        while start < len(batch.y):
+            parts.append(_select(batch, slice(start, start + size - count)))
+            start, count = start + len(parts[-1].y), count + len(parts[-1].y)
+            if count == size:
+                yield _joined(parts)
+                parts, count = [], 0
+    if parts:
+        yield _joined(parts)
+
+
+def _block_rows(width: int) -> int:
+    """A number that divides an array's batches, which spares a copy of their rows."""
+    sizes = (CONVERTED_ROWS // parts for parts in (1, 2, 4, 5, 8, 10, 16, 20, 32))
+    return next((size for size in sizes if size * width <= BLOCK_NUMBERS), CONVERTED_ROWS // 64)
+
+
+def _joined(parts: list[Batch]) -> Batch:
+    def join(tensors: list[Tensor]) -> Tensor:
+        mixed = len({tensor.dtype for tensor in tensors}) > 1
+        return torch.cat([(t.double() if mixed else t).reshape(-1, *tensors[0].shape[1:]) for t in tensors])
+
+    if len(parts) == 1:
+        return parts[0]
+    flags = [torch.ones_like(part.y, dtype=torch.bool) if part.complete is None else part.complete for part in parts]
+    whole = all(part.complete is None for part in parts)
+    return Batch(
+        join([part.x for part in parts]), join([part.y for part in parts]), None if whole else torch.cat(flags)
+    )
 
 
 def _select(batch: Batch, index: slice | Tensor) -> Batch:
