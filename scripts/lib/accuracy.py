@@ -112,6 +112,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--census", type=Path, help="folder with acs2018_ca.csv.gz and acs2018_mi.csv.gz; without it they are left out"
     )
+    parser.add_argument("--draws", type=int, default=1000, help="the most for any row of the one-step table")
     options = parser.parse_args(argv)
     cells = [(name, n, 1000 if n == 20_000 else 500) for name in MAIN for n in (500, 2000, 5000, 20_000)] + [
         (name, 100_000, 200) for name in MAIN[:4]
@@ -119,6 +120,7 @@ def main(argv: list[str] | None = None) -> None:
     cells = sorted(cells, key=lambda cell: MAIN.index(cell[0])) + [
         (name, n, 200) for name in HARD for n in (2000, 20_000)
     ]
+    cells = [(name, n, min(count, options.draws)) for name, n, count in cells]
     certified = [(*cell, 200) for cell in CERTIFIED]
     if options.quick:
         cells, certified = [("synthetic 1", 5000, 3)], [("census2000 robust", 29_501, 2.0, 3)]

@@ -192,7 +192,11 @@ def test_stored_specs_of_format_1_open_whole():
 
 def encoded(spec, row):
     x, y, kept = Encoder(spec).encode(Chunk({name: pa.array([cell]) for name, cell in row.items()}, row_places(0)))
-    return (spec.problem().design.domain.project(x)[0].tolist(), y.item()) if kept is None else None
+    return (
+        (spec.problem().design.domain.project(x)[0].tolist(), y.clamp(*spec.loss.outcome_range).item())
+        if kept is None
+        else None
+    )
 
 
 @pytest.mark.parametrize(

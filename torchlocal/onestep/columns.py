@@ -50,7 +50,11 @@ def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) 
     ]
     found |= sparse.indicators({j: ones[j] for j in plain}, blur)
 
-    usual = {j: 0.0 for j in unknown if j not in found and ones[j] + others[j] + tuning.LIKELY * blur < tuning.UNCOMMON}
+    usual = {
+        j: (0.0, 0.0)
+        for j in unknown
+        if j not in found and ones[j] + others[j] + tuning.LIKELY * blur < tuning.UNCOMMON
+    }
     searches = {j: Search(low[j], high[j]) for j in range(d + 1) if j not in found and j not in usual}
     _search(asker, searches, complete)
     found |= {j: search.result for j, search in searches.items()}
@@ -58,8 +62,12 @@ def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) 
 
     vital = [j for j in usual if j == d or (j in asked and len(asked) <= tuning.FEW_LEVELS)]
     for columns in filter(None, (vital, [j for j in usual if j not in vital])):
-        given = {j: sparse.Usual(usual[j], low[j], high[j]) for j in columns}
-        found |= sparse.describe(asker, given, complete, columns is vital)
+        given = {j: sparse.Usual(*usual[j], low[j], high[j]) for j in columns}
+        for j, column in sparse.describe(asker, given, complete, columns is vital).items():
+            # Rows far from a narrow cluster decide its column's size, if there are any.
+            cluster = j in searches and not searches[j].atom
+            if not cluster or (column.seen and not column.guessed and column.variance > found[j].variance):
+                found[j] = column
     return [found[j] for j in range(d + 1)]
 
 

@@ -12,8 +12,9 @@ from torchlocal.onestep import tuning
 
 ZOOM_BINS = 16
 RESOLUTION = 1e-13  # values that agree this closely are one value
+ROUNDING = 1e-11  # relative: a search that ends on one value knows it this well
 _TINY = np.finfo(float).tiny
-_FAR = [-84, -44, -24, -16, -11, -8, 16, 20, 28, 44, 84]
+_FAR = [-84, -60, *range(-44, -6, 2), *range(16, 46, 2), 60, 84]
 
 
 def _edges(exponents: list[int]) -> Array:
@@ -148,15 +149,16 @@ class Search:
 
     Attributes:
         result: the best description so far.
-        usual: the one value that most rows hold, if the search ended on it. The other rows are then still to be found.
+        usual: (value, tolerance), if most rows lie there and others may lie far from it, and are still to be found.
+        atom: whether those rows all hold that very value.
     """
 
     def __init__(self, low: float, high: float) -> None:
         self.bins = Bins.within(low, high, FINE_EDGES)
         self.result, self.done, self.misses = self.bins.unseen(None, 0.5), False, 0
-        self.usual: float | None = None
+        self.usual: tuple[float, float] | None = None
+        self.atom = False
         self._wider: list[tuple[Bins, Column]] = []  # each look that was zoomed into, and what it showed
-        self._escapes: list[float] = []  # the rows outside each zoom, in standard deviations
 
     @property
     def zoomed(self) -> bool:
@@ -169,43 +171,51 @@ class Search:
     def _read_first(self, counts: Array, blur: float) -> None:
         bins, (lows, highs), exact = self.bins, self.bins.ends(), self.bins.exact()
         shares = occupied(counts, blur, bins.sizes())
-        if not shares.any():
+        commonest = int(np.argmax(shares))
+        # One exact value that leaves many rows unexplained says nothing of the column's size.
+        if (
+            exact[commonest]
+            and shares[commonest] > tuning.UNCOMMON
+            and shares.sum() - shares[commonest] < tuning.UNCOMMON
+        ):
+            self.usual, self.atom, self.done = (float(lows[commonest]), 0.0), True, True
+            return
+        if not shares[~exact].any() and np.count_nonzero(shares) < 2:
             self.misses += 1
             self.done = self.misses > 1
             return
-        self.result, commonest = bins.column(shares), int(np.argmax(shares))
-        first, last = np.flatnonzero(shares > tuning.SIGNIFICANT * blur)[[0, -1]]
-        crowded = np.count_nonzero(~exact[first : last + 1]) <= 2 and (lows[first] > 0 or highs[last] < 0)
-        vague = highs[commonest] - lows[commonest] > 4 * min(abs(lows[commonest]), abs(highs[commonest]))
-        if exact[commonest] and shares[commonest] > 1 - tuning.UNCOMMON:
-            self.usual, self.done = float(lows[commonest]), True
-        elif not exact[commonest] and (vague or (crowded and shares[first : last + 1].sum() > 1 - tuning.UNCOMMON)):
+        self.result, self.done = bins.column(shares), True
+        wide = np.flatnonzero(~exact)
+        start = int(np.argmax(np.convolve(shares[wide], [1, 1])))
+        pair = wide[max(start - 1, 0) : start + 1]
+        first, last = pair[shares[pair] >= min(tuning.LIKELY * blur, shares[pair].max() / 2)][[0, -1]]
+        vague = highs[last] - lows[first] > ZOOM_BINS * min(abs(lows[first]), abs(highs[last]))
+        if shares[pair].sum() > (tuning.UNCOMMON if vague else 1 - tuning.UNCOMMON / 2):
             self._zoom(first, last)
-        else:
-            self.done = True
 
     def _read_closer(self, counts: Array, blur: float) -> None:
         bins, inner, escaped = self.bins, counts[1:-1], counts[0] + counts[-1]
-        if escaped > 0.5:  # the zoom followed noise
-            (self.bins, self.result), self._escapes = self._wider.pop(), self._escapes[: len(self._wider) - 1]
+        if escaped > 1 - tuning.UNCOMMON and not self.misses:  # the zoom followed noise
+            (self.bins, self.result), self.misses, self.usual = self._wider.pop(), 1, None
             return
-        self._escapes = [*self._escapes[: len(self._wider) - 1], escaped / (math.sqrt(2) * blur)]
+        # The rows that no bin shows clearly are somewhere in the window.
+        shares = np.maximum(inner - blur, 0)
+        shares += max(1 - max(escaped, 0) - shares.sum() - 2 * blur, blur / 10) / len(shares)
+        self.result, self.done = bins.column(np.r_[0, shares, 0]), True
+        if len(self._wider) > 1:
+            self.usual = float(bins.edges[0] + bins.edges[-1]) / 2, float(bins.edges[-1] - bins.edges[0])
+        elif escaped > tuning.LIKELY * math.sqrt(2) * blur:
+            self.result = self._wider[0][1]
+
         pair = int(np.argmax(inner[:-1] + inner[1:])) + np.arange(1, 3)
-        shares = np.r_[0, np.maximum(inner - blur, 0) * (inner > 1.5 * blur), 0]
-        self.result = bins.column(shares) if shares.any() else self.result
-        if counts[pair].sum() > max(1 - tuning.UNCOMMON - max(escaped, 0), tuning.CERTAIN * blur):
+        if counts[pair].sum() > max(1 - tuning.UNCOMMON, tuning.CERTAIN * blur):
             held = pair[counts[pair] > min(tuning.LIKELY * blur, counts[pair].max() / 2)]
             low, high = bins.ends()[0][held[0]], bins.ends()[1][held[-1]]
             if high - low > ZOOM_BINS * RESOLUTION * abs(low) + 1 / LARGEST_BOUND:
                 self._zoom(held[0], held[-1])
-                return
-            self.usual = float(low)
-        # If rows were left outside some zoom, the column's size is that of the look before it.
-        evidence = np.cumsum(self._escapes[::-1])[::-1] / np.sqrt(np.arange(len(self._escapes), 0, -1))
-        if evidence.max() > tuning.SIGNIFICANT:
-            self.result = self._wider[int(np.argmax(evidence))][1]
-        self.done = True
+            else:
+                self.usual, self.atom = (float(low), ROUNDING * abs(float(low))), True
 
     def _zoom(self, first: int, last: int) -> None:
         self._wider.append((self.bins, self.result))
-        self.bins = self.bins.zoomed(first, last)
+        self.bins, self.done = self.bins.zoomed(first, last), False

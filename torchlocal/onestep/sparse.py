@@ -13,22 +13,22 @@ from torchlocal.onestep.locating import COARSE_EDGES, FINE_EDGES, Bins, Column, 
 from torchlocal.onestep.queries import Asker, Units
 
 USUAL_SIZES = (1e-3, 1e8)  # of measured values: weaker evidence is enough to place a column here
-ROUNDING = 1e-11  # relative: a usual value that a search has found is known this well
 
 
 @dataclass(frozen=True)
 class Usual:
-    """The value that most rows of a column hold, and the column's range."""
+    """The value that most rows of a column hold, within `tolerance`, and the column's range."""
 
     value: float
+    tolerance: float
     low: float
     high: float
 
     def gaps(self, values: Tensor) -> Tensor:
         """Each row's departure from the value, or 0 if it is incomplete."""
         gaps = queries.finite(values - self.value)
-        gaps.masked_fill_((gaps - 1).abs() <= ROUNDING * abs(self.value), 1)
-        return gaps.masked_fill_(gaps.abs() <= ROUNDING * abs(self.value), 0)
+        gaps.masked_fill_((gaps - 1).abs() <= min(self.tolerance, 1e-3), 1)
+        return gaps.masked_fill_(gaps.abs() <= self.tolerance, 0)
 
     def bins(self, fine: bool = False) -> Bins:
         """For the departures."""
@@ -55,7 +55,7 @@ def describe(asker: Asker, columns: dict[int, Usual], complete: float, vital: bo
     for j, column in indicators({j: ones[j] for j in flags}, blur).items():
         found[j] = replace(column, guessed=ones[j] < clear)
     if numbers:
-        sizes = {j: min(max(ones[j], 0) + others[j], 0.5) for j in numbers}
+        sizes = {j: min(max(ones[j], 0) + others[j], 1 - tuning.UNCOMMON) for j in numbers}
         needed = asker.share_for(math.sqrt(2), min(sizes.values()) * complete / tuning.SPARSE_CLARITY)
         bins = {j: columns[j].bins(fine=needed < 3 * most) for j in numbers}
         found |= _place(asker, columns, bins, sizes, min(needed, most), complete)
@@ -123,5 +123,5 @@ def _place(
             step = math.sqrt(values**2 @ masses / sizes[j])
             found[j] = Column(np.r_[0, values], np.r_[1 - sizes[j], masses], step)
         else:
-            found[j] = replace(bins[j].unseen(0, sizes[j]), seen=True)
+            found[j] = replace(bins[j].unseen(0, sizes[j]), seen=not columns[j].tolerance)
     return found
