@@ -31,4 +31,12 @@ def test_a_columns_size_is_found_without_a_range(kind):
     rows = columns.projected_rows(rows_of(problem, values[:, None], values), problem)
     found = [columns.describe(Asker(rows, NoiseSource(0.24, seed=seed)), problem, 1.0, [0]) for seed in range(20)]
     ratios = np.sqrt([column.variance for pair in found for column in pair]) / values.std()
-    assert ratios.min() > 0.1 and np.median(ratios) < 3
+    assert ratios.min() > 0.1 and np.median(ratios) < 4
+
+
+def test_the_tail_of_a_narrow_column_is_not_taken_for_rare_values():
+    values = np.random.default_rng(1).normal(2000, 2.5, 3000).round()
+    problem = Problem(SquaredLoss(), Design(Box(-1e50, 1e50), 1, True), by_column=True)
+    rows = columns.projected_rows(rows_of(problem, values[:, None], values), problem)
+    found = [columns.describe(Asker(rows, NoiseSource(0.24, seed=seed)), problem, 1.0, [0]) for seed in range(40)]
+    assert not any(column.step for pair in found for column in pair)

@@ -1,6 +1,7 @@
 """Where each column and the outcome lie, from noisy counts alone. A stated range only narrows the search."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -65,9 +66,10 @@ def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) 
         given = {j: sparse.Usual(*usual[j], low[j], high[j]) for j in columns}
         for j, column in sparse.describe(asker, given, complete, columns is vital).items():
             # Rows far from a narrow cluster decide its column's size, if there are any.
-            cluster = j in searches and not searches[j].atom
-            if not cluster or (column.seen and not column.guessed and column.variance > found[j].variance):
+            if j not in searches or searches[j].atom:
                 found[j] = column
+            elif column.seen and not column.guessed and column.variance > tuning.FAR_ROWS * found[j].variance:
+                found[j] = replace(column, step=0.0)
     return [found[j] for j in range(d + 1)]
 
 

@@ -35,6 +35,7 @@ SAMPLE_ROWS, SAMPLE_EASE = 50_000, 150.0  # the least size and ease of the subse
 UNCOMMON = 0.3  # a value that fewer rows hold can hide in a later histogram's noise, so it is remembered
 SPARSE_CLARITY = 18.0  # standard deviations at which a sparse column's rows can be shared out among a few bins
 UNSEEN_TAIL = 3.0  # standard deviations past its last visible bin to which a control is taken to reach
+FAR_ROWS = 25.0  # times a narrow cluster's variance: rows outside it that add less are only its tail
 GUESS_ROOM = 2.0  # times its guessed size, for a control of which no row could be seen
 WHITENING_NOISE = 0.06  # of the numeric columns' eigenvalues: each round can then stretch an axis tenfold
 SETTLED_WHITENING = 0.15  # the least eigenvalue from which the pilot's own rounds can finish the job
