@@ -114,7 +114,9 @@ def _place(
     for j, counts in zip(bins, split(answer.mean / complete, [cuts.edges for cuts in bins.values()]), strict=True):
         tops = bins[j].sizes()
         counts = np.where(tops > np.finfo(float).tiny, counts, 0.0)
+        # A false bin above the true ones would make the step so large that the column drops out of the model.
         shares = occupied(counts, blur, tops)
+        shares *= (shares > tuning.LIKELY * blur) | (tops < tops[np.argmax(shares)])
         best = counts[(tops > USUAL_SIZES[0]) & (tops < USUAL_SIZES[1])].max(initial=0)
         if not shares.any() and best > tuning.SIGNIFICANT * blur:
             shares = np.where(counts == best, counts, 0.0)
