@@ -251,3 +251,17 @@ def test_non_private_sensitivities():
         2 / 3000 * np.linalg.norm(corners @ inverse, axis=1).max()
     )
     assert paper.non_private_sensitivity(*GLM[:4], X[:, 0] > 0) == math.inf
+
+
+@pytest.mark.parametrize("batch_size", [None, 8])
+@pytest.mark.parametrize("odd", [torch.tensor([0.5]), torch.tensor([1])])
+def test_one_rows_type_cannot_convert_the_others(odd, batch_size):
+    items = [(x, torch.tensor(1.0)) for x in [*torch.ones(20, 1, dtype=torch.uint8), odd]]
+    with pytest.raises(ValueError, match="X must have one type"):
+        general_rows(as_source(torch.utils.data.DataLoader(items, batch_size), None, typed=True), None)
+
+
+def test_one_rows_shape_is_not_imposed_on_the_others():
+    items = [(torch.ones(1), torch.ones(shape)) for shape in [(2, 1), (2,), (2,), (3,)]]
+    rows = general_rows(as_source(torch.utils.data.DataLoader(items, None), None, typed=True), None)
+    assert rows.sum(lambda x, y: [torch.tensor([len(y) * (y.ndim == 2), y.numel()])])[0].tolist() == [3, 9]

@@ -118,7 +118,7 @@ class SmoothOutputPerturbation:
     ) -> Release:
         """A Release whose value is the flat tuple of all parameters, in the order of `model.parameters()`."""
         call = Call(self.epsilon, self.delta, Cost(epsilon=self.epsilon, delta=self.delta), budget, seed, False)
-        rows = general_rows(as_source(X, y), self.domain)
+        rows = general_rows(as_source(X, y, typed=True), self.domain)
         # Fitting comes before the charge, so that a model which does not suit the rows' shapes costs nothing.
         point, bounds = self._fit(rows), self.bounds(rows.n)
         each = accounting.stage(self.epsilon, self.delta, False)

@@ -1,6 +1,7 @@
 """Tensors and arrays as batches of raw rows."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,12 @@ def as_array(name: str, value: Any) -> Any:
 def check_lengths(X: Any, y: Any) -> None:
     if X.ndim == 0 or y.ndim == 0 or len(X) != len(y):
         raise ValueError(f"X and y must have the same number of rows, not shapes {tuple(X.shape)} and {tuple(y.shape)}")
+
+
+def require_one_kind(name: str, types: Iterable[torch.dtype]) -> None:
+    """A model may treat whole numbers otherwise than floats, so one row's type must not convert the others."""
+    if len({kind.is_floating_point or kind for kind in types}) > 1:
+        raise ValueError(f"{name} must have one type in every row, but some rows hold floats, or wider whole numbers")
 
 
 def as_batch(x: Any, y: Any) -> Batch:

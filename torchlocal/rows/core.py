@@ -131,7 +131,7 @@ def _recut(batches: Iterator[Batch]) -> Iterator[Batch]:
     parts: list[Batch] = []
     count = 0
     for batch in batches:
-        if parts and batch.x.shape[1:] != parts[0].x.shape[1:]:
+        if parts and (batch.x.shape[1:], batch.y.shape[1:]) != (parts[0].x.shape[1:], parts[0].y.shape[1:]):
             yield _joined(parts)
             parts, count = [], 0
         size, start = _block_rows(batch.x.shape[1:].numel()), 0
@@ -154,7 +154,7 @@ def _block_rows(width: int) -> int:
 def _joined(parts: list[Batch]) -> Batch:
     def join(tensors: list[Tensor]) -> Tensor:
         mixed = len({tensor.dtype for tensor in tensors}) > 1
-        return torch.cat([(t.double() if mixed else t).reshape(-1, *tensors[0].shape[1:]) for t in tensors])
+        return torch.cat([t.double() if mixed else t for t in tensors])
 
     if len(parts) == 1:
         return parts[0]

@@ -12,18 +12,18 @@ from torch import Tensor
 from torch.utils import data
 
 from torchlocal.rows import repeats
-from torchlocal.rows.arrays import Batch, as_array, as_tensor, check_lengths
+from torchlocal.rows.arrays import Batch, as_array, as_tensor, check_lengths, require_one_kind
 
 BATCH_ITEMS = 4096
 PROBED_ITEMS = 16
 Pair = tuple[Tensor, Tensor]
 
 
-def loader_batches(loader: data.DataLoader) -> Callable[[], Iterator[Batch]]:
+def loader_batches(loader: data.DataLoader, typed: bool) -> Callable[[], Iterator[Batch]]:
     """Check that `loader` yields each row once, and return a function that starts a pass over its rows."""
     streamed = isinstance(loader.dataset, data.IterableDataset)
     repeats.refuse_in_loader(loader)
-    reader = _Reader(loader)
+    reader = _Reader(loader, typed)
     # Reading in the dataset's own order makes the check above hold for every pass. Workers would each repeat a stream.
     ordered: data.DataLoader = data.DataLoader(
         _Stream(reader) if streamed else _Blocks(reader),
@@ -45,8 +45,9 @@ def loader_batches(loader: data.DataLoader) -> Callable[[], Iterator[Batch]]:
 class _Reader:
     """Turns a loader's items into rows. Its collate function, and any transform of batches, gets one item a call."""
 
-    def __init__(self, loader: data.DataLoader) -> None:
+    def __init__(self, loader: data.DataLoader, typed: bool) -> None:
         self.dataset: Any = loader.dataset
+        self.typed = typed
         self.batched = loader.batch_sampler is not None
         self._collate = None if loader.collate_fn in (data.default_collate, data.default_convert) else loader.collate_fn
         self.custom = self._collate is not None
@@ -108,7 +109,7 @@ class _Blocks(data.Dataset):
 
     def __getitem__(self, block: int) -> Pair:
         indices = range(self._count)[block * self._size : (block + 1) * self._size]
-        return _join([self._reader.row(self._reader.fetch([i])) for i in indices])
+        return _join([self._reader.row(self._reader.fetch([i])) for i in indices], self._reader.typed)
 
 
 class _Stream(data.IterableDataset):
@@ -118,7 +119,7 @@ class _Stream(data.IterableDataset):
     def __iter__(self) -> Iterator[Pair]:
         rows = (self._reader.row([item]) for item in self._probed(iter(self._reader.dataset)))
         while part := list(islice(rows, BATCH_ITEMS if self._reader.batched else 1)):
-            yield _join(part)
+            yield _join(part, self._reader.typed)
 
     def _probed(self, items: Iterator[Any]) -> Iterator[Any]:
         if self._reader.custom:
@@ -138,10 +139,12 @@ def _pair(item: Any) -> Pair:
     return x, y
 
 
-def _join(rows: list[Pair]) -> Pair:
+def _join(rows: list[Pair], typed: bool = False) -> Pair:
     def column(name: str, parts: tuple[Tensor, ...]) -> Tensor:
         if len({part.shape[1:] for part in parts}) > 1:
             raise ValueError(f"{name} must have the same shape in every row")
+        if typed:
+            require_one_kind(name, (part.dtype for part in parts))
         # Promotion to a narrower type would let one row's type round the others.
         mixed = len({part.dtype for part in parts}) > 1
         return as_array(name, torch.cat([as_array(name, part).double() for part in parts] if mixed else parts))

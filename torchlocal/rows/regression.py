@@ -20,6 +20,10 @@ def targets(batch: Batch, loss: GLMLoss) -> torch.Tensor:
     return y.clamp(*loss.outcome_range)
 
 
+def _flat(batch: Batch) -> Batch:
+    return batch._replace(y=batch.y[:, 0]) if batch.y.shape[1:] == (1,) else batch
+
+
 def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
     design, loss = problem.design, problem.loss
     negatives_seen = np.zeros(2)  # of the labels 0 and -1
@@ -28,7 +32,7 @@ def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
         x, y = batch.x, batch.y
         if matrix_width(x) != design.features:
             raise ValueError(f"X has {x.shape[1]} columns, but the model has {design.features} features")
-        if y.shape not in ((len(x),), (len(x), 1)):
+        if y.shape != (len(x),):
             raise ValueError(
                 f"y must have shape (rows,) or (rows, 1), but each row of it has shape {tuple(y.shape[1:])}"
             )
@@ -47,7 +51,7 @@ def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
         return x, targets(batch, loss)
 
     nothing = torch.empty(0, design.size, dtype=torch.float64, device="cpu")
-    rows = Rows(source, check, prepare, group, empty=(nothing, nothing[:, 0]))
+    rows = Rows(source.mapped(_flat), check, prepare, group, empty=(nothing, nothing[:, 0]))
     if group.add(negatives_seen).all():
         raise ValueError(f"{LABELS}, but y holds both 0 and -1")
     return rows

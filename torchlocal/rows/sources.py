@@ -29,6 +29,10 @@ class Source:
         begun, self._begun = self._begun, None
         return begun or self._start()
 
+    def mapped(self, function: Callable[[Batch], Batch], cache_bytes: int = 0) -> "Source":
+        """With `function`, which must treat each row by itself, applied to every batch."""
+        return Source(lambda: map(function, self.batches()), max(cache_bytes, self.cache_bytes), self.gaps)
+
     def features(self) -> int:
         """The number of columns of X, or 0 if there is no batch to tell from."""
         # The next pass carries on from this look, since a stream may not be able to start again.
@@ -44,7 +48,8 @@ def matrix_width(x: Tensor) -> int:
     return x.shape[1]
 
 
-def as_source(X: Any, y: Any) -> Source:
+def as_source(X: Any, y: Any, typed: bool = False) -> Source:
+    """`typed` is whether a row's type can change its meaning, so that rows of different types may not be joined."""
     if isinstance(X, (Source, Dataset, DataLoader)) and y is not None:
         raise ValueError("y must be left out when X is a Dataset or DataLoader, which yields (x, y) pairs")
     if isinstance(X, Source):
@@ -53,7 +58,7 @@ def as_source(X: Any, y: Any) -> Source:
         return _from_arrays(*X.tensors)
     if isinstance(X, (Dataset, DataLoader)):
         loader = X if isinstance(X, DataLoader) else DataLoader(X, batch_size=4096)
-        return Source(loader_batches(loader), STREAM_CACHE_BYTES)
+        return Source(loader_batches(loader, typed), STREAM_CACHE_BYTES)
     if y is None:
         raise ValueError("y is missing; pass X and y, or a Dataset or DataLoader of (x, y) pairs")
     return _from_arrays(X, y)
