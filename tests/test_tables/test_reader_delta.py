@@ -126,3 +126,19 @@ def test_a_log_that_leaves_doubt_is_refused(version, text, cause, table):
     with pytest.raises(ValueError, match=f"Delta Lake.*{cause}") as caught:
         doses(table)
     assert "secret" not in str(caught.value) and caught.value.__context__ is None
+
+
+@pytest.mark.parametrize("kind", ["double", "decimal(9,3)"])
+def test_a_partitions_number_is_read_by_its_type(kind, tmp_path):
+    fields = [{"name": "share", "type": kind}, {"name": "arm", "type": "binary"}]
+    schema = {"metaData": {"schemaString": json.dumps({"fields": fields})}}
+    values = {"share": "1.125", "arm": "\\u0061"}
+    commit(tmp_path, 0, PROTOCOL, schema, add(tmp_path, "1.parquet", 1, partitionValues=values))
+    assert feature(tmp_path, "share", {}, decimal=",") == [1.125]
+    assert feature(tmp_path, "arm", {"equals": "a"}) == [1]
+
+
+def test_a_file_of_changes_holds_rows_twice(table):
+    add(table, "_change_data/1.parquet", 1)
+    with pytest.raises(ValueError, match="Delta Lake.*old versions"):
+        doses(table / "_change_data/1.parquet")

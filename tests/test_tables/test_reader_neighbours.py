@@ -16,7 +16,7 @@ import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
-from encoded import rows
+from encoded import feature, rows
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
@@ -221,3 +221,11 @@ PIECES += [
 def test_any_bytes_give_rows_or_an_input_error(pieces, header, file, tmp_path, capfd, caplog):
     (path := tmp_path / "table").write_bytes(header + b"".join(pieces))
     in_silence(path, capfd, caplog, **file)
+
+
+def test_a_stray_quote_does_not_end_at_the_next_rows_quoted_field(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        'id,height,city,score\n1,"5 ft,Leeds,3\n2,6 ft,"Paris, TX",4\n3,5 ft,York,5\n'
+    )
+    with pytest.raises(ValueError, match="line 2: .*quote"):
+        feature(path, "id", {})

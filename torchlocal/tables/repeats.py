@@ -96,11 +96,11 @@ def _is_parquet(file: Path) -> bool:
 
 
 def _refuse_old_versions(table: Path, kind: str, files: list[tuple[Path, Path]]) -> None:
-    """One file of a versioned table holds no row twice, but a second may be an old version of the first.
+    """One data file of a versioned table holds no row twice, but a second file or a file of changes may.
 
     `files` has each one's name for a message, and its real path.
     """
-    if len(files) < 2:
+    if len(files) < 2 and not files[0][1].is_relative_to(table / delta.CHANGES):
         return
     current = set()
     if kind == folders.DELTA:

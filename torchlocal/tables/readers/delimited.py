@@ -214,7 +214,8 @@ def _refuse_open_quote(batch: pa.RecordBatch, layout: Layout, place: Callable[[i
         text = data.to_pybytes() if data else b""
         if b"\n" not in text and b"\r" not in text:
             continue
-        joined = _flags(column, rf"^{cells(layout.width - 1 - i)}[\r\n]+{cells(i)}$")
+        # The quote that closes a stray one may be meant to open a later field, even one with delimiters of its own.
+        joined = _flags(column, rf"^{cells(layout.width - 1 - i)}[\r\n]+({cell}{delimiter}){{{min(i, 500)},}}{cell}$")
         if layout.delimiter in ",;" and joined.any():
             joined = joined & _flags(column, rf"{delimiter}([^ \r\n]|$)")  # in prose, a space follows each
         if (swallowed := joined | _flags(column, whole_row)).any():

@@ -9,21 +9,27 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-LOG = "_delta_log"
+LOG, CHANGES = "_delta_log", "_change_data"
 COMMIT = re.compile(r"(\d{20})\.json")
 CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet")
 # The last two change how files are read only once they are used, which is checked apart.
 KNOWN_FEATURES = {"timestampNtz", "vacuumProtocolCheck", "columnMapping", "deletionVectors"}
 
 Action = dict[str, Any]
-Partition = dict[str, bytes | None]  # the columns that have one value for a whole file, and are not stored in it
+Partition = dict[
+    str, bytes | float | None
+]  # the columns that have one value for a whole file, and are not stored in it
+
+
+class _BadValue(Exception):
+    """A partition's value is not of its column's type."""
 
 
 def current_files(table: Path) -> dict[Path, Partition]:
     """The files of the latest version, relative to `table`."""
     try:
         return _replay(_versions(table / LOG))
-    except (json.JSONDecodeError, UnicodeError, RecursionError, LookupError, TypeError, AttributeError):
+    except (json.JSONDecodeError, UnicodeError, _BadValue, RecursionError, LookupError, TypeError, AttributeError):
         pass  # refused outside the handler, whose error holds the log's text, with its statistics of the cells
     refuse("whose log is damaged")
 
@@ -91,10 +97,27 @@ def _replay(versions: Iterable[list[Action]]) -> dict[Path, Partition]:
         refuse("with column mapping")
     if any(add.get("deletionVector") for add in added.values()):
         refuse("with deletion vectors, whose files include old versions of its rows")
+    types = {
+        field["name"]: field["type"] for field in json.loads(metadata.get("schemaString") or "{}").get("fields", ())
+    }
     return {
-        path: {name: value.encode() if value else None for name, value in _pairs(add, "partitionValues").items()}
+        path: {name: _value(text, types.get(name, "")) for name, text in _pairs(add, "partitionValues").items()}
         for path, add in added.items()
     }
+
+
+def _value(text: str | None, kind: str) -> bytes | float | None:
+    """The log writes a fraction with a point whatever the spec's decimal mark, and bytes as \\u escapes."""
+    if not text:
+        return None
+    try:
+        if kind.startswith(("float", "double", "decimal")) and not re.fullmatch(r"-?\d+", text):
+            return float(text)
+        if kind == "binary":
+            return re.sub(r"\\u00([0-9A-Fa-f]{2})", lambda found: chr(int(found[1], 16)), text).encode("latin-1")
+        return text.encode()
+    except ValueError:
+        raise _BadValue from None
 
 
 def _pairs(action: Action, field: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from torchlocal.tables.chunks import CHUNK_ROWS, Chunk
 from torchlocal.tables.readers import folders
 from torchlocal.tables.readers.arrays import plain, select
+from torchlocal.tables.readers.delta import Partition
 
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
@@ -33,7 +34,7 @@ def without_values(path: Path) -> str:
     return re.sub(r"=[^/]*/", "=*/", path.as_posix())
 
 
-def _keys(path: Path) -> dict[str, bytes | None]:
+def _keys(path: Path) -> Partition:
     """The values stay text. Arrow would make them numbers only if those of all the other folders were."""
     pairs = (part.split("=", 1) for part in path.parent.parts if "=" in part)
     return {
@@ -42,7 +43,7 @@ def _keys(path: Path) -> dict[str, bytes | None]:
     }
 
 
-def _read_file(path: Path, names: Collection[str], keys: dict[str, bytes | None], where: str) -> Iterator[Chunk]:
+def _read_file(path: Path, names: Collection[str], keys: Partition, where: str) -> Iterator[Chunk]:
     from pyarrow import parquet  # slow to import
 
     with parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file:
@@ -52,7 +53,7 @@ def _read_file(path: Path, names: Collection[str], keys: dict[str, bytes | None]
         start = 0
         for batch in file.iter_batches(CHUNK_ROWS, columns=[c for c in stored if c in found.values()]):
             columns = {
-                name: plain(batch.column(c)) if c in stored else pa.repeat(pa.scalar(keys[c], pa.binary()), len(batch))
+                name: plain(batch.column(c)) if c in stored else pa.repeat(keys[c], len(batch))
                 for name, c in found.items()
             }
             yield Chunk(columns, partial(_place, where, start))
