@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import rows_of
 
-from torchlocal import Box, SquaredLoss
+from torchlocal import Box, OneStep, SquaredLoss
 from torchlocal.glm.design import Design
 from torchlocal.glm.problem import Problem
 from torchlocal.onestep import columns
@@ -40,3 +40,10 @@ def test_the_tail_of_a_narrow_column_is_not_taken_for_rare_values():
     rows = columns.projected_rows(rows_of(problem, values[:, None], values), problem)
     found = [columns.describe(Asker(rows, NoiseSource(0.24, seed=seed)), problem, 1.0, [0]) for seed in range(40)]
     assert not any(column.step for pair in found for column in pair)
+
+
+def test_a_range_too_narrow_for_its_place_to_be_searched():
+    X, y = 1e15 + np.random.default_rng(0).uniform(0, 10, (5000, 1)), np.random.default_rng(1).normal(size=5000)
+    estimator = OneStep(SquaredLoss(), Box(1e15, 1e15 + 10), epsilon=1, delta=1e-6)
+    low, high = estimator.release(X, y, coordinate=0, seed=0).interval(0.999)
+    assert low < 0 < high

@@ -58,7 +58,8 @@ class Shape:
         """The clip at which noise and bias weigh least together. `noise` is that on the mean for a clip of width 1."""
         ends = self.sides[0].levels[: 2 * CELLS // 3]
         width = ends + ends[:, None]
-        risk = np.hypot(noise * width, self._bias(ends[:, None], ends) * (1 + tuning.WILD_ALLOWANCE * self.fans[1]))
+        wild = 1 + tuning.WILD_ALLOWANCE * max(tuning.SLOPE_FAN * self.fans[0], self.fans[1])
+        risk = np.hypot(noise * width, self._bias(ends[:, None], ends) * wild)
         i, j = np.unravel_index(np.argmin(risk), width.shape)
         low, high = np.clip([ends[i], ends[j]], min(width[i, j] * tuning.SHORT_SIDE, self.bound), self.bound).tolist()
         return -low, high
@@ -115,7 +116,10 @@ def shapes(asker: Asker, pilot: Pilot, found: list[Influence], share: float) -> 
         _fan(first),
         0.0 if len(standard.outcome.values) == 2 and standard.outcome.step else tuning.SPARSE_FAN if rare else math.inf,
     )
-    slopes = Shape(_sides(first, rare, (-steepest, steepest), piles=False), steepest, size, (fan, 0.0))
+    sides = _sides(first, rare, (-steepest, steepest), piles=False)
+    if not math.isfinite(standard.loss.max_slope):
+        fan = max(fan, _lopsided(sides))
+    slopes = Shape(sides, steepest, size, (fan, 0.0))
     expected = [_expected(asker, v, seen, slopes) for v, seen in zip(found, others, strict=True)]
     each = effort * tuning.TERM_SURVEY
     asked = [
@@ -198,3 +202,9 @@ def _fan(seen: Sighting) -> float:
     both = Tail(seen.tails[0].start, seen.tails[0].masses + seen.tails[1].masses)
     few = min(1.5 * seen.answer.std, 0.02)
     return min(max(math.log2(both.passed_by(few) / both.passed_by(8 * few)) - tuning.ORDINARY_FAN, 0), 1.5)
+
+
+def _lopsided(sides: Sides) -> float:
+    """The fan that residuals are taken to have if one side is far the longer, as with counts that are mostly 0."""
+    below, above = (max(side.passed_by(tuning.SIDE_SHARE), SMALLEST) for side in sides)
+    return tuning.SKEW_FAN * min(abs(math.log2(above / below)) - 1, 2)

@@ -1,5 +1,7 @@
 """Warnings, from noisy answers alone. Each names one cause, and what to do about it."""
 
+import math
+
 import numpy as np
 
 from torchlocal.onestep import tuning
@@ -76,7 +78,9 @@ def about_estimate(walk: Walk, estimate: Estimate) -> list[str]:
         return [_separated(pilot)]
     if standard.loss.labels and (doubtful or estimate.std_error > tuning.WARN_RANGE * walk.linear_range()):
         return [_separated(pilot) if _predictable(pilot) else _few_events(pilot)]
-    if estimate.clip_std > tuning.WARN_CLIP * base / (1 + influence.small_group * walk.shape.fans[0]):
+    fan = walk.shape.fans[0]
+    wild = fan > tuning.WARN_FAN and math.isinf(standard.loss.max_slope)
+    if estimate.clip_std * (1 + influence.small_group * fan + 2 * wild) > tuning.WARN_CLIP * base:
         return [
             f"a few rows with extreme values of {_heavier(walk, asked)} carry the coefficient, and were clipped; "
             "take logarithms, state a narrower range or use the robust loss"

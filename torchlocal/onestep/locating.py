@@ -186,6 +186,8 @@ class Search:
             return
         self.result, self.done = bins.column(shares), True
         wide = np.flatnonzero(~exact)
+        if not len(wide):  # the stated range is so narrow for its place that it counts as one value
+            return
         start = int(np.argmax(np.convolve(shares[wide], [1, 1])))
         pair = wide[max(start - 1, 0) : start + 1]
         first, last = pair[shares[pair] >= min(tuning.LIKELY * blur, shares[pair].max() / 2)][[0, -1]]
