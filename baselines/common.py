@@ -7,7 +7,8 @@ import numpy as np
 
 from torchlocal import Domain, GLMLoss
 from torchlocal.checks import Array
-from torchlocal.glm import domains, losses, precision
+from torchlocal.glm import domains, precision
+from torchlocal.glm.criteria import criterion
 from torchlocal.glm.design import Design
 from torchlocal.glm.fit import fit
 from torchlocal.glm.problem import Problem
@@ -28,7 +29,7 @@ class Fit:
 
 def read(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool) -> tuple[Problem, Rows]:
     source = as_source(X, y)
-    problem = Problem(losses.checked(loss), Design(domains.checked(domain), source.features(), intercept))
+    problem = Problem(criterion(loss).loss, Design(domains.checked(domain), source.features(), intercept))
     return problem, regression_rows(source, problem, Group())
 
 

@@ -8,7 +8,19 @@ from support import ROOT
 
 import torchlocal
 
-LAYERS = ["cli", "tables", "wrapper", "certified paper onestep", "call", "results", "privacy", "rows", "glm", "checks"]
+LAYERS = [
+    "cli",
+    "tables",
+    "wrapper",
+    "certified paper onestep",
+    "call",
+    "models",
+    "results",
+    "privacy",
+    "rows",
+    "glm",
+    "checks",
+]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

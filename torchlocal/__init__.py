@@ -4,6 +4,7 @@ import sys
 
 from torchlocal.glm import domains, losses
 from torchlocal.glm.domains import Ball, Box, Domain, OneHot, Product
+from torchlocal.glm.families import PoissonLoss, ProbitLoss
 from torchlocal.glm.losses import GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
 from torchlocal.onestep.estimator import OneStep
 from torchlocal.privacy.budget import Budget, BudgetExceeded
@@ -30,6 +31,8 @@ __all__ = [
     "LogisticLoss",
     "OneHot",
     "OneStep",
+    "PoissonLoss",
+    "ProbitLoss",
     "Product",
     "RankFailure",
     "Release",

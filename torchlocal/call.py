@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torchlocal import checks
@@ -60,6 +61,7 @@ class Call:
         return Release(term, None, "refused", 0.0, 0.0, certificate=nothing, advice=advice, private=self._seed is None)
 
 
-def package(targets: Targets, releases: list[Release]) -> Any:
-    """A table if a list was asked for, or else the one release."""
-    return ReleaseTable(tuple(releases)) if targets.several else releases[0]
+def package(targets: Targets, releases: list[Release], **details: Any) -> Any:
+    """A table if a list was asked for, or else the one release. Each release is given the `details`."""
+    releases = [replace(release, **details) for release in releases]
+    return ReleaseTable(tuple(releases), targets.aliases) if targets.several else releases[0]

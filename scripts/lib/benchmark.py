@@ -24,7 +24,8 @@ from scripts.lib.memory import working_memory
 from scripts.lib.problems import DELTA, Study
 from torchlocal import Box, LocalOutputPerturbation, LogisticLoss
 from torchlocal.checks import Array
-from torchlocal.glm import fit, linear
+from torchlocal.glm import fit
+from torchlocal.models import Trained
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.rows import Group, as_source, regression_rows
 
@@ -75,7 +76,7 @@ def train(study: Study, X: Array, y: Array) -> Array:
         return value
 
     optimizer.step(closure)
-    return linear.parameters(model)
+    return torch.nn.utils.parameters_to_vector(model.parameters()).double().numpy(force=True)
 
 
 def contenders(
@@ -162,7 +163,7 @@ def measure(case: Case, settings: baselines.SgdSettings, with_memory: bool) -> l
 def one_pass(case: Case) -> str:
     study = case.study()
     X, y = study.draw(case.n, 0)
-    problem = linear.problem(study.model(np.zeros(case.features + 1)), study.loss, study.domain, 0.0, None, False)
+    problem = Trained(study.model(np.zeros(case.features + 1)), study.loss, study.domain).problem(0.0, None)
     rows = regression_rows(as_source(*(torch.from_numpy(part).to(case.device) for part in (X, y))), problem, Group())
     full = np.c_[X, np.ones(len(X))]
     works = partial(fit.derivatives, problem, rows, np.full(case.features + 1, 0.1)), lambda: full.T @ full

@@ -25,7 +25,6 @@ from torchlocal import (
     SquaredLoss,
 )
 from torchlocal.checks import Array
-from torchlocal.glm import linear
 
 DELTA = 1e-6
 OCCUPATION_CUTS = [1000, 2000, 3000, 3600, 4700, 6000, 7700]
@@ -53,9 +52,9 @@ class Study:
         )
 
     def model(self, theta: Array) -> nn.Module:
-        return linear.with_parameters(
-            nn.Linear(len(theta) - self.intercept, 1, self.intercept).double(), theta.tolist()
-        )
+        model = nn.Linear(len(theta) - self.intercept, 1, self.intercept).double()
+        nn.utils.vector_to_parameters(torch.tensor(theta), model.parameters())
+        return model
 
     def exact(self, X: Array, y: Array) -> tuple[Array, float]:
         """(θ(Pₙ), the coordinate's local sensitivity, which for least squares is undefined)."""

@@ -26,8 +26,13 @@ def conditioned(design: Design, weights: Array) -> tuple[Design, Array]:
         to_standard, to_raw = mix @ design.to_standard, design.to_raw @ root
         if not weights.any():
             return design.mixed(mix, to_standard, to_raw), weights
-        left, values, right = _singular(to_standard)
-        return design.mixed(left.T @ mix, values[:, None] * right.T, right / values), weights * values**2
+        roots = np.sqrt(weights / weights.max())
+        if not weights.all():
+            left, values, _ = np.linalg.svd(np.nan_to_num(to_standard * roots))
+            return design.mixed(left.T @ mix, left.T @ to_standard, to_raw @ left), weights.max() * values**2
+        left, values, right = _singular(to_standard * roots)
+        mixed = design.mixed(left.T @ mix, values[:, None] * right.T / roots, roots[:, None] * right / values)
+        return mixed, weights.max() * values**2
 
 
 def distortion(design: Design) -> float:

@@ -241,3 +241,8 @@ def checked(domain: Domain) -> Domain:
     if not isinstance(domain, Domain):
         raise TypeError(f"domain must be a Box, Ball, OneHot or Product, not {type(domain).__name__}")
     return domain
+
+
+def unbounded() -> Domain:
+    """The domain of columns that have no range."""
+    return Box(-LARGEST_BOUND, LARGEST_BOUND)

@@ -36,6 +36,8 @@ class GLMLoss(nn.Module):
         >>> PseudoHuber().check()
     """
 
+    least_outcome = -math.inf  # a lower one is an input error
+
     def __init__(
         self,
         max_slope: float,
@@ -61,6 +63,10 @@ class GLMLoss(nn.Module):
     def slope_bound(self, low: float, high: float) -> float:
         """A bound on |h'| for predictions between `low` and `high`."""
         return self.max_slope
+
+    def values(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """h for each row."""
+        return self._each_row(self._one_row)(prediction, target) if len(target) else prediction
 
     def slope(self, prediction: Tensor, target: Tensor) -> Tensor:
         """h' for each row."""
@@ -125,7 +131,7 @@ class GLMLoss(nn.Module):
             refuse_if(pair[1] * np.exp(-c * gap) > pair[0] * slack + noise, f"|h'''|/h'' exceeds concordance={c:g}")
 
 
-class _BuiltIn(GLMLoss):
+class BuiltInLoss(GLMLoss):
     """A loss with torch's usual `reduction`, which pairs shapes (n,) and (n, 1) row by row."""
 
     def __init__(self, g: float, b: float, c: float, reduction: str, labels: tuple[float, float] | None = None):
@@ -144,22 +150,22 @@ class _BuiltIn(GLMLoss):
         raise NotImplementedError
 
 
-def _log1p_exp(t: Tensor) -> Tensor:
+def log1p_exp(t: Tensor) -> Tensor:
     # At torch's default threshold of 20 the slope jumps by 2e-9; at 40 the jump is below float64's rounding.
     return softplus(t, threshold=40)
 
 
-class LogisticLoss(_BuiltIn):
+class LogisticLoss(BuiltInLoss):
     """log(1 + exp(−y·t)) for labels in {0, 1}, {−1, 1} or bool."""
 
     def __init__(self, *, reduction: str = "mean") -> None:
         super().__init__(1.0, 0.25, 1.0, reduction, labels=(-1.0, 1.0))
 
     def _values(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return _log1p_exp((1 - 2 * target.clamp(min=0)) * prediction)
+        return log1p_exp((1 - 2 * target.clamp(min=0)) * prediction)
 
 
-class RobustLoss(_BuiltIn):
+class RobustLoss(BuiltInLoss):
     """s·φ((y − t)/s) with φ(r) = log(1 + eʳ) + log(1 + e⁻ʳ): quadratic within about `scale`, linear beyond."""
 
     def __init__(self, scale: float = 1.0, *, reduction: str = "mean") -> None:
@@ -169,13 +175,13 @@ class RobustLoss(_BuiltIn):
 
     def _values(self, prediction: Tensor, target: Tensor) -> Tensor:
         residual = target - prediction
-        return 2 * self.scale * _log1p_exp(residual / self.scale) - residual
+        return 2 * self.scale * log1p_exp(residual / self.scale) - residual
 
     def extra_repr(self) -> str:
         return f"scale={self.scale:g}"
 
 
-class SquaredLoss(_BuiltIn):
+class SquaredLoss(BuiltInLoss):
     """(y − t)²/2, with outcomes clipped to a public range, if one is given. Its slope is unbounded: use `OneStep`."""
 
     def __init__(self, low: float = -LARGEST_OUTCOME, high: float = LARGEST_OUTCOME, *, reduction: str = "mean"):
@@ -195,10 +201,3 @@ class SquaredLoss(_BuiltIn):
     def extra_repr(self) -> str:
         stated = zip(("low", "high"), self.outcome_range, strict=True)
         return ", ".join(f"{name}={bound:g}" for name, bound in stated if abs(bound) < LARGEST_OUTCOME)
-
-
-def checked(loss: GLMLoss) -> GLMLoss:
-    if not isinstance(loss, GLMLoss):
-        raise TypeError(f"loss must be an instance of a GLMLoss, such as LogisticLoss(), not {loss!r}")
-    loss.check()
-    return loss

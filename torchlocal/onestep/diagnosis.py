@@ -95,7 +95,7 @@ def about_estimate(walk: Walk, estimate: Estimate) -> list[str]:
 
 def _predictable(pilot: Pilot) -> bool:
     """Whether the fit has left far less curvature than a constant would have."""
-    return pilot.geometry.curvature < tuning.SEPARATED * pilot.standard.complete * pilot.standard.outcome.shares.prod()
+    return pilot.geometry.curvature < tuning.SEPARATED * pilot.standard.complete * pilot.objective.flat_level
 
 
 def _heavier(walk: Walk, asked: list[int]) -> str:

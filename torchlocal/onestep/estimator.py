@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from torch import nn
+
 from torchlocal import checks
 from torchlocal.call import Call, package
-from torchlocal.glm import domains, losses
+from torchlocal.glm import domains
+from torchlocal.glm.criteria import criterion
 from torchlocal.glm.design import Design
 from torchlocal.glm.problem import Coordinate, Problem, Targets
 from torchlocal.onestep import route
@@ -16,7 +19,7 @@ class OneStep:
     """Private coefficients with confidence intervals, from rows alone. It needs no trained model and never refuses.
 
     Args:
-        loss: LogisticLoss, RobustLoss, SquaredLoss or any other GLMLoss.
+        loss: LogisticLoss, SquaredLoss or any other GLMLoss, or one of torch's such as MSELoss.
         domain: a public set into which rows are projected. Without one, the columns' sizes come from noisy answers.
         epsilon, delta: the total for each call of `release`, with one row replaced.
         intercept: whether the model has a bias.
@@ -34,7 +37,7 @@ class OneStep:
 
     def __init__(
         self,
-        loss: losses.GLMLoss,
+        loss: nn.Module,
         domain: domains.Domain | None = None,
         *,
         epsilon: float,
@@ -46,7 +49,8 @@ class OneStep:
         budget: Budget | None = None,
     ) -> None:
         self.epsilon, self.delta = checks.guarantee(epsilon, delta)
-        self.loss, self.intercept = losses.checked(loss), intercept
+        found = criterion(loss)
+        self.loss, self._factor, self.intercept = found.loss, found.factor, intercept
         self.domain = None if domain is None else domains.checked(domain)
         self.budget = budget
         self._penalty = checks.positive("l2", l2, or_zero=True), centre, penalise_bias
@@ -58,6 +62,7 @@ class OneStep:
         *,
         coordinate: Coordinate | None = None,
         direction: Any = None,
+        keys: Any = None,
         budget: Budget | None = None,
         seed: int | None = None,
         distributed: bool = False,
@@ -69,14 +74,17 @@ class OneStep:
         cost = route.cost(self.epsilon, self.delta)
         call = Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
         with call.group.together():
-            source = as_source(X, y)
+            source = as_source(X, y, keys=keys)
             features = source.features()
         features = max(call.group.gather(features))
         if features == 0:
             raise ValueError("the data has no rows, or no features")
         with call.group.together():
-            domain = self.domain or domains.Box(-domains.LARGEST_BOUND, domains.LARGEST_BOUND)
-            problem = Problem(self.loss, Design(domain, features, self.intercept), *self._penalty, by_column=True)
-            targets = Targets.parse(problem.design, coordinate, direction)
+            design = Design(self.domain or domains.unbounded(), features, self.intercept)
+            problem = Problem(
+                self.loss, design, *self._penalty, by_column=True, names=source.names, factor=self._factor
+            )
+            targets = Targets.parse(design, coordinate, direction, source.names)
         rows = call.read(source, problem, targets)
-        return package(targets, route.releases(call, problem, rows, call.charge(), targets))
+        penalty = problem.penalty_words(self._factor) if problem.weights.any() else None
+        return package(targets, route.releases(call, problem, rows, call.charge(), targets), penalty=penalty)

@@ -106,6 +106,13 @@ class Influence:
         """vᵀHv = `curvature` over v's squared length in the pilot's frame: near 1, unless that cannot resolve v."""
         return curvature / float(self._whitened @ self._whitened)
 
+    def astray(self, curvature: float) -> float:
+        """vᵀHv = `curvature` over that along u itself, if it is clearly more. The best v can only have less."""
+        u, pilot = self.direction, self.pilot
+        plain = max(float(u @ (pilot.geometry.hessian + pilot.standard.penalty) @ u), pilot.geometry.curvature)
+        turned = float(np.linalg.norm(self.vector - u)) > tuning.ASTRAY[1]
+        return curvature / plain if turned and curvature > tuning.ASTRAY[0] * plain else 0.0
+
     def excess_curvature(self) -> float:
         """The part of vᵀHv that is expected to come from v's own error."""
         return float((self._covariance * self._inner).sum())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.onestep import queries, tuning
+from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.queries import Asker, Units
 
@@ -21,7 +21,7 @@ class Objective:
         robust: whether the outcome is a number and the slope bounded.
         constant: the best constant prediction for the outcome's rough distribution, or 0 without an intercept.
         slope_size: the root mean square of h' over all units.
-        level: the curvature of the rows that carry the Hessian.
+        level: the curvature of the rows that carry the Hessian, and `flat_level` the mean one at the constant.
     """
 
     def __init__(self, standard: Standard) -> None:
@@ -34,7 +34,7 @@ class Objective:
         self.smooth(math.sqrt(outcome.variance + (outcome.mean - self.constant) ** 2))
         slopes, curvatures = map(queries.finite, self._smoothed(torch.full_like(y, self.constant), y))
         self.slope_size = min(max(math.sqrt(standard.complete * float(slopes.square() @ shares)), 1e-60), 1e105)
-        self.level = min(max(float(curvatures @ shares), 1e-100), 1e100)
+        self.level = self.flat_level = min(max(float(curvatures @ shares), 1e-100), 1e100)
 
     def slopes(self, units: Units, theta: Array) -> Tensor:
         return self.loss.slope(units.x @ units.x.new_tensor(theta), units.y) * self._standard.present(units.x)
@@ -64,7 +64,9 @@ class Objective:
     def survey(self, asker: Asker, theta: Array, expected: float, most: float) -> float:
         """Learn `level` on a share of at most `most`. Returns the mean curvature: `expected`, unless that is wrong."""
         peak = min(self.loss.max_curvature, self.loss.max_slope / self._radius if self._radius else math.inf)
-        peak = min(peak, tuning.CURVATURE_RISE * self.level) if not self.robust or math.isinf(peak) else peak
+        if math.isinf(peak):
+            return self._survey_unbounded(asker, theta, expected, most)
+        peak = peak if self.robust else min(peak, tuning.CURVATURE_RISE * self.level)
         share = min(asker.share_for(peak, tuning.CURVATURE_NOISE * expected), most)
         # The margin keeps the rows at either end from counting as clipped.
         ends = -1e-9 * peak, (1 + 1e-9) * peak
@@ -85,6 +87,19 @@ class Objective:
             (-math.copysign(min(abs(gap), self.loss.max_slope), gap), min(share * self._standard.complete, most))
             for gap, share in self._standard.outcome.rare()
         ]
+
+    def _survey_unbounded(self, asker: Asker, theta: Array, expected: float, most: float) -> float:
+        """By a histogram. With no bound to stop it, a clip that followed `level` would feed on its own noise."""
+        grid = surveys.Grid(self.level, tuning.CURVATURE_BINS)
+        share = max(most, surveys.rough_share(asker, tuning.ROUND_SHARES[0] * 3))
+        (seen,) = surveys.survey(asker, [(lambda units: self.derivatives(units, theta)[1], grid, share)])
+        tail = seen.tails[0].without_top(seen.answer.std / 2)
+        if not (mean := float(tail.masses @ tail.levels)):
+            return expected
+        self.level = min(max(tail.square / mean, 1e-100), 1e100)
+        # Bins that the noise hides are missing from the mean, so only a gross difference is believed.
+        mean *= self._standard.complete / min(float(tail.masses.sum()), self._standard.complete)
+        return expected if abs(math.log2(mean / expected)) < 1 else mean
 
     def _smoothed(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         if not (radius := self._radius):

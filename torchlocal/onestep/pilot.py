@@ -94,6 +94,8 @@ class Pilot:
         standard, useful = self.standard, self.standard.complete
         if self.objective.labelled and math.isfinite(standard.loss.max_curvature):
             useful *= min(curvature / (useful * standard.loss.max_curvature), 1) ** tuning.RARITY
+        if math.isinf(standard.loss.max_curvature):
+            useful *= tuning.STEEPNESS * min(curvature / (useful * self.objective.level), 1)
         useful *= min(standard.rarest * standard.size * tuning.RARE_TARGET, 1)
         return asker.power * math.sqrt(asker.noise.left) * useful / standard.size**1.5
 

@@ -42,6 +42,7 @@ SETTLED_WHITENING = 0.15  # the least eigenvalue from which the pilot's own roun
 
 # The pilot.
 RARITY = 0.8  # the power of the mean curvature by which a rare label lowers the ease
+STEEPNESS = 0.5  # of the ease, where curvature has no bound and a few rows can carry the Hessian
 RARE_TARGET = 2.0  # a level in fewer than 1/(this·p) of the rows lowers it in proportion
 ROOM = 2.0  # a row whose squared norm is more than this many times the typical one gets less weight
 ROOM_GROWTH = 0.14  # times a round's ease, so that with budget to spare no row does
@@ -70,6 +71,7 @@ SETTLED_CORRECTION = 0.2  # or took this part off vᵀHv
 
 # Tails. Bins are in octaves from a histogram's scale, and are wide where few rows are expected.
 COARSE_BINS = (-4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 9)
+CURVATURE_BINS = (-7, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8)
 FACTOR_BINS = (-2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 7, 10)
 TERM_BINS = (-4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1.5, 3, 7)
 EDGE_BINS, CROWDED = (-0.75, -0.375, -0.25, -0.125), 60.0  # added when that many rows, over μ√share, will fill them
@@ -115,6 +117,7 @@ RARE_LEVEL = 0.012  # and then only if a level in this share of the rows would h
 UNRESOLVED = (0.002, 0.02)  # of vᵀHv in the pilot's frame, for a v that has settled and for one that is still moving
 UNIDENTIFIED = 10.0  # times the outcome's spread: the standard error, in standard units, of such a term
 SEPARATED, SEPARATING_EFFECT = 0.3, 3.8  # the curvature over a constant fit's, or the log odds, that mean separation
+ASTRAY = (3.0, 0.5)  # a v with this many times u's own curvature, and this far from u, was led by clipped rows
 WARN_DOUBT = 0.4  # the relative error of vᵀHv
 WARN_RANGE = 1.2  # the standard error over the range in which the loss is quadratic
 WARN_CLIP, WARN_PILOT = 1.35, 2.0  # those errors over noise and sampling error, past which coverage is not reliable

@@ -6,7 +6,6 @@ from typing import Any
 from torch import nn
 
 from torchlocal.checks import Array
-from torchlocal.glm import linear
 from torchlocal.glm.domains import Domain
 from torchlocal.glm.fit import fit
 from torchlocal.glm.losses import GLMLoss
@@ -14,6 +13,7 @@ from torchlocal.glm.matrices import invert
 from torchlocal.glm.precision import obstacle
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.glm.solver import Point
+from torchlocal.models import Trained
 from torchlocal.rows import Group, as_source, regression_rows
 
 
@@ -35,7 +35,8 @@ def non_private_sensitivity(
     Δ(P, u) = (2g/n)·sup|uᵀH⁻¹x| is exact. Δ(P) = (2g/n)·sup‖H⁻¹x‖₂ is exact for an ℓ2 ball without a bias and
     for a domain whose vertices can be listed, and otherwise an upper bound.
     """
-    problem = linear.problem(model, loss, domain, l2, centre, penalise_bias)
+    trained = Trained(model, loss, domain)
+    problem = trained.certifiable(l2, centre, penalise_bias)
     u = None
     if coordinate is not None or direction is not None:
         directions = Targets.parse(problem.design, coordinate, direction).directions
@@ -45,7 +46,7 @@ def non_private_sensitivity(
     rows = regression_rows(as_source(X, y), problem, Group())
     if found := obstacle(problem, rows.n):
         raise ValueError(found)
-    return non_private_sensitivity_at(problem, rows.n, fit(problem, rows, linear.parameters(model)), u)
+    return non_private_sensitivity_at(problem, rows.n, fit(problem, rows, trained.coefficients()), u)
 
 
 def non_private_sensitivity_at(problem: Problem, n: int, point: Point | None, u: Array | None) -> float:

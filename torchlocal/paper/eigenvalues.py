@@ -7,7 +7,6 @@ from torch import nn
 
 from torchlocal import checks
 from torchlocal.call import Call
-from torchlocal.glm import linear
 from torchlocal.glm.domains import Domain
 from torchlocal.glm.fit import fit
 from torchlocal.glm.losses import GLMLoss
@@ -15,6 +14,7 @@ from torchlocal.glm.precision import obstacle
 from torchlocal.glm.problem import Problem
 from torchlocal.glm.solver import Point
 from torchlocal.glm.stability import stability
+from torchlocal.models import Trained
 from torchlocal.paper import ladder
 from torchlocal.paper.bounds import PaperBounds
 from torchlocal.paper.glm import Spectrum
@@ -58,8 +58,8 @@ def private_min_eigenvalue(
     if method not in ("recursion", "closed-form"):
         raise ValueError(f"method must be 'recursion' or 'closed-form', not {method!r}")
     epsilon, delta = checks.guarantee(epsilon, delta)
-    problem = linear.problem(model, loss, domain, l2, centre, penalise_bias)
-    noise, bounds, point = _open(model, problem, X, y, Cost(epsilon=epsilon), budget, seed)
+    trained, problem = _problem(model, loss, domain, l2, centre, penalise_bias)
+    noise, bounds, point = _open(trained, problem, X, y, Cost(epsilon=epsilon), budget, seed)
     if method == "recursion":
         lower = Spectrum(problem, bounds, point).certify_min(noise, epsilon, delta)[0] + bounds.regularisation
     else:
@@ -86,8 +86,8 @@ def private_eigenvalues(
 ) -> EigenvalueBounds:
     """Bounds on λmin and λmax, each on half of ε and δ. The upper is the public one where the lower fails (C1)."""
     epsilon, delta = checks.guarantee(epsilon, delta)
-    problem = linear.problem(model, loss, domain, l2, centre, penalise_bias)
-    noise, bounds, point = _open(model, problem, X, y, Cost(epsilon=epsilon, delta=delta), budget, seed)
+    trained, problem = _problem(model, loss, domain, l2, centre, penalise_bias)
+    noise, bounds, point = _open(trained, problem, X, y, Cost(epsilon=epsilon, delta=delta), budget, seed)
     spectrum = Spectrum(problem, bounds, point)
     lower, steps = spectrum.certify_min(noise, epsilon / 2, delta / 2)
     upper = (
@@ -98,11 +98,18 @@ def private_eigenvalues(
     return EigenvalueBounds(lower + bounds.regularisation, upper + bounds.regularisation, epsilon, delta, noise.private)
 
 
+def _problem(model: nn.Module, loss: GLMLoss, domain: Domain, *penalty: Any) -> tuple[Trained, Problem]:
+    trained = Trained(model, loss, domain)
+    if trained.criterion.factor != 1:
+        raise ValueError("eigenvalues are on the loss's own scale, so its largest class weight must be 1")
+    return trained, trained.certifiable(*penalty)
+
+
 def _open(
-    model: nn.Module, problem: Problem, X: Any, y: Any, cost: Cost, budget: Budget | None, seed: int | None
+    trained: Trained, problem: Problem, X: Any, y: Any, cost: Cost, budget: Budget | None, seed: int | None
 ) -> tuple[NoiseSource, PaperBounds, Point | None]:
     call = Call(cost.epsilon, cost.delta, cost, budget, seed, distributed=False)
     rows = call.read(as_source(X, y), problem)
     if found := obstacle(problem, rows.n):
         raise ValueError(found)
-    return call.charge(0.0, cost.epsilon), PaperBounds.of(problem, rows.n), fit(problem, rows, linear.parameters(model))
+    return call.charge(0.0, cost.epsilon), PaperBounds.of(problem, rows.n), fit(problem, rows, trained.coefficients())

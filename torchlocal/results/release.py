@@ -1,11 +1,13 @@
 """One release. Every field is public or has passed through the noise source."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from scipy.special import ndtr, ndtri
 
 from torchlocal import checks
+from torchlocal.results.layout import grid, number, printable
 
 NOT_PRIVATE = "NOT PRIVATE: the noise was seeded"
 
@@ -27,7 +29,8 @@ class Certificate:
     max_eigenvalue: float | None = None
 
     def __repr__(self) -> str:
-        return _show(self)
+        shown = [f"{name}={value:.6g}" for name, value in vars(self).items() if value is not None]
+        return f"Certificate({', '.join(shown)})"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,9 @@ class Release:
         warning: why the estimate or its interval should not be trusted, or None.
         advice: after a refusal, what may help.
         private: False if the noise was seeded.
+        penalty: that of the fit, in words, where the method has such a setting.
+        note: why this method was used, if it was not the one asked for.
+        terms: for the whole vector, the names of its entries.
     """
 
     term: str
@@ -56,6 +62,9 @@ class Release:
     warning: str | None = None
     advice: str | None = None
     private: bool = True
+    penalty: str | None = None
+    note: str | None = None
+    terms: tuple[str, ...] | None = None
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for the population coefficient. It costs no further privacy."""
@@ -74,15 +83,54 @@ class Release:
             raise ValueError("this release has no standard error; ask for one with release(..., interval=True)")
         return self.std_error
 
+    def summary(self, level: float = 0.95) -> str:
+        """As a row of a table of coefficients."""
+        return summary([self], level)
+
     def __repr__(self) -> str:
-        return _show(self) if self.private else _show(self).replace("private=False", f"private=False ({NOT_PRIVATE})")
+        return self.summary()
 
 
-def _show(result: Any) -> str:
-    pairs = [(field.name, getattr(result, field.name)) for field in fields(result)]
-    shown = [
-        f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
-        for name, value in pairs
-        if name == "value" or not (value is None or value is True)
+def summary(releases: Sequence[Release], level: float) -> str:
+    """The releases of one call, laid out as statsmodels does, with only the columns that they have."""
+    head, rows = cells(releases, level)
+    first = releases[0]
+    total = "    (total for the table)" * (len(rows) > 1)
+    title = f"Method: {first.method}    epsilon: {first.epsilon:g}    delta: {first.delta:g}{total}"
+    return "\n".join([title, *grid(head, rows), *map(printable, notes(releases))])
+
+
+def cells(releases: Sequence[Release], level: float) -> tuple[list[str], list[list[str]]]:
+    """(the heads of the columns, a row for each term)."""
+    tail, first = (1 - checks.probability("level", level)) / 2, releases[0]
+    if first.value is None:
+        return ["", "coef"], [[release.term, "refused"] for release in releases]
+    if first.std_error is not None:
+        return ["", "coef", "std err", "z", "P>|z|", f"[{tail:g}", f"{1 - tail:g}]"], [_row(r, level) for r in releases]
+    entries = [(release.term, release.value, release.noise_std) for release in releases]
+    if isinstance(first.value, tuple):
+        names = first.terms or [str(i) for i in range(len(first.value))]
+        entries = [(name, value, first.noise_std) for name, value in zip(names, first.value, strict=True)]
+    head = ["", "coef", *["noise std"] * (first.noise_std is not None)]
+    return head, [[name, *(number(part) for part in parts if part is not None)] for name, *parts in entries]
+
+
+def notes(releases: Sequence[Release]) -> list[str]:
+    first = releases[0]
+    found = [f"{name}: {text}" for name, text in (("Penalty", first.penalty), ("Note", first.note)) if text]
+    if first.std_error is None and first.noise_std is not None and not isinstance(first.value, tuple):
+        found.append("For a standard error and an interval, release with interval=True.")
+    found += [f"Warning ({release.term}): {release.warning}" for release in releases if release.warning]
+    found += dict.fromkeys(f"Refused: {release.advice}" for release in releases if release.advice)
+    return found + [NOT_PRIVATE] * (not first.private)
+
+
+def _row(release: Release, level: float) -> list[str]:
+    assert release.std_error
+    tests = [f"{release.value / release.std_error:.3f}", f"{release.p_value:.3f}"]
+    return [
+        release.term,
+        *map(number, (release.value, release.std_error)),
+        *tests,
+        *map(number, release.interval(level)),
     ]
-    return f"{type(result).__name__}({', '.join(shown)})"

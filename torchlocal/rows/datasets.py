@@ -3,27 +3,27 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import data
 
 from torchlocal.rows import repeats
-from torchlocal.rows.arrays import Batch, as_array, as_tensor, check_lengths, require_one_kind
+from torchlocal.rows.arrays import Batch, as_array, check_lengths, require_one_kind
+from torchlocal.rows.items import Keys, Pair, pair
 
 BATCH_ITEMS = 4096
 PROBED_ITEMS = 16
-Pair = tuple[Tensor, Tensor]
 
 
-def loader_batches(loader: data.DataLoader, typed: bool) -> Callable[[], Iterator[Batch]]:
+def loader_batches(loader: data.DataLoader, keys: Keys | None, typed: bool) -> Callable[[], Iterator[Batch]]:
     """Check that `loader` yields each row once, and return a function that starts a pass over its rows."""
     streamed = isinstance(loader.dataset, data.IterableDataset)
     repeats.refuse_in_loader(loader)
-    reader = _Reader(loader, typed)
+    reader = _Reader(loader, keys, typed)
     # Reading in the dataset's own order makes the check above hold for every pass. Workers would each repeat a stream.
     ordered: data.DataLoader = data.DataLoader(
         _Stream(reader) if streamed else _Blocks(reader),
@@ -45,9 +45,9 @@ def loader_batches(loader: data.DataLoader, typed: bool) -> Callable[[], Iterato
 class _Reader:
     """Turns a loader's items into rows. Its collate function, and any transform of batches, gets one item a call."""
 
-    def __init__(self, loader: data.DataLoader, typed: bool) -> None:
+    def __init__(self, loader: data.DataLoader, keys: Keys | None, typed: bool) -> None:
         self.dataset: Any = loader.dataset
-        self.typed = typed
+        self.typed, self._pair = typed, partial(pair, keys=keys)
         self.batched = loader.batch_sampler is not None
         self._collate = None if loader.collate_fn in (data.default_collate, data.default_convert) else loader.collate_fn
         self.custom = self._collate is not None
@@ -59,10 +59,10 @@ class _Reader:
     def rows(self, items: Any) -> Pair:
         """Copies, since a dataset may reuse one buffer. Only a collate function takes more than one item."""
         if self._collate is None and self.batched:
-            x, y = _pair(items[0])
+            x, y = self._pair(items[0])
             return x[None], y[None]
         given = items if self.batched else items[0]
-        x, y = _pair(self._collate(given) if self._collate else given)
+        x, y = self._pair(self._collate(given) if self._collate else given)
         if x.ndim == 1 and (y.ndim == 0 or not self.batched):
             x, y = x[None], y[None]
         y = y[None] if y.ndim == 0 else y  # a collate function may squeeze a batch of one
@@ -75,7 +75,7 @@ class _Reader:
             return x, y
         # An item of several rows is safe only if the collate function leaves them as they are.
         with suppress(ValueError):
-            plain = _pair(item[0])
+            plain = self._pair(item[0])
             if plain[1].ndim and _alike(plain, (x, y)):
                 check_lengths(*plain)
                 return plain
@@ -127,16 +127,6 @@ class _Stream(data.IterableDataset):
             self._reader.refuse_mixing(lambda indices: [copy.deepcopy(first[i]) for i in indices], len(first))
             yield from first
         yield from items
-
-
-def _pair(item: Any) -> Pair:
-    if not isinstance(item, (list, tuple)) or len(item) != 2:
-        raise ValueError("a Dataset or DataLoader must yield (x, y) pairs")
-    x, y = (
-        part.detach().clone() if isinstance(part, Tensor) else as_tensor(np.array(as_array(name, part)))
-        for name, part in zip("Xy", item, strict=True)
-    )
-    return x, y
 
 
 def _join(rows: list[Pair], typed: bool = False) -> Pair:

@@ -17,7 +17,7 @@ def general_rows(source: Source, domain: Domain | None) -> Rows:
     seen: dict[str, set[torch.dtype]] = {"X": set(), "y": set()}
 
     def check(batch: Batch) -> None:
-        for (name, types), values in zip(seen.items(), batch, strict=False):
+        for (name, types), values in zip(seen.items(), (batch.x, batch.y), strict=True):
             types.add(values.dtype)
             require_one_kind(name, types)
             require_finite(name, values)

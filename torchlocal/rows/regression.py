@@ -38,6 +38,10 @@ def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
             )
         require_finite("X", x)
         require_finite("y", y)
+        if loss.least_outcome > -np.inf and (y.double() < loss.least_outcome).any():
+            raise ValueError(
+                f"{type(loss).__name__} needs outcomes of at least {loss.least_outcome:g}, but some are lower"
+            )
         if loss.labels:
             zero, minus, one = (int((y.double() == label).count_nonzero()) for label in (0, -1, 1))
             if zero + minus + one < len(y):

@@ -66,7 +66,7 @@ def _origins(dataset: Any, indices: np.ndarray) -> Iterator[tuple[Any, np.ndarra
         yield dataset.device, dataset.data_ptr() + indices * (dataset.stride(0) * dataset.element_size())
     elif isinstance(dataset, np.ndarray) and dataset.strides[0]:
         yield torch.device("cpu"), dataset.ctypes.data + indices * dataset.strides[0]
-    elif isinstance(dataset, (list, tuple)) and isinstance(dataset[0], (list, tuple)):
+    elif isinstance(dataset, (list, tuple)) and isinstance(dataset[0], (list, tuple, dict)):
         yield "objects", np.array([id(dataset[i]) for i in indices])
     else:
         yield id(dataset), indices

@@ -1,31 +1,39 @@
 """The facade that wraps a trained model."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from torchlocal import checks
 from torchlocal.call import Call, package
-from torchlocal.glm import domains, linear, losses
-from torchlocal.glm.problem import Coordinate, Targets
+from torchlocal.glm import domains
+from torchlocal.glm.problem import Coordinate, Targets, terms
+from torchlocal.models import Features, Penalty, Trained
+from torchlocal.onestep import route as onestep
 from torchlocal.paper import glm
 from torchlocal.privacy.budget import Budget
 from torchlocal.results import Release
-from torchlocal.rows import Rows, as_source
+from torchlocal.rows import Group, regression_rows
 from torchlocal.wrapper import route
+from torchlocal.wrapper.comparison import NonPrivateComparison, non_private_comparison
+from torchlocal.wrapper.setting import Setting
 
 
 class LocalOutputPerturbation:
-    """Releases coefficients of a trained linear model, with noise fitted to their own sensitivity.
+    """Releases coefficients of a trained generalised linear model, with noise fitted to their own sensitivity.
 
     The model is never changed. It only warm-starts an exact fit, so how well it was trained does not matter.
 
     Args:
-        model: an nn.Linear(d, 1), alone or as the one layer of a Sequential.
-        loss: LogisticLoss, RobustLoss, or another GLMLoss with finite constants.
-        domain: the public set into which rows are projected.
+        model: any module that computes a GLM, such as nn.Linear(d, 1), with or without a final sigmoid.
+        loss: the one that it was trained with: torch's own, or a GLMLoss.
+        domain: the public set into which rows are projected. A certificate needs one.
         epsilon, delta: the total for each release, with one row replaced.
         l2, centre, penalise_bias: adds (l2/2)·‖θ − centre‖² to the mean loss, by default over the weights alone.
+        optimizer: the one that it was trained with, whose weight decay is then the penalty.
+        batch_size: that of the training, for weight decay beside a summed loss. By default a DataLoader's, or all rows.
+        features: a frozen module, not trained on these rows, whose output the model takes and the domain describes.
         fallback: "one-step" spends what the certificate left on OneStep, where that promises less error.
             None never does, and refuses when the certificate fails.
         analysis: "leverage", or "paper" for the algorithms of Asi, Duchi and Talwar, which have no fallback.
@@ -45,14 +53,17 @@ class LocalOutputPerturbation:
     def __init__(
         self,
         model: nn.Module,
-        loss: losses.GLMLoss,
-        domain: domains.Domain,
+        loss: Any,
+        domain: domains.Domain | None = None,
         *,
         epsilon: float,
         delta: float,
         l2: float = 0.0,
         centre: Any = None,
         penalise_bias: bool = False,
+        optimizer: Any = None,
+        batch_size: int | None = None,
+        features: nn.Module | None = None,
         fallback: str | None = "one-step",
         analysis: str = "leverage",
         budget: Budget | None = None,
@@ -63,7 +74,16 @@ class LocalOutputPerturbation:
         if analysis not in ("leverage", "paper"):
             raise ValueError(f"analysis must be 'leverage' or 'paper', not {analysis!r}")
         self.model, self.fallback, self.analysis, self.budget = model, fallback, analysis, budget
-        self._problem = linear.problem(model, loss, domain, l2, centre, penalise_bias)
+        frozen = None if features is None else Features(features, model)
+        self._trained = Trained(model, loss, domain)
+        if self._trained.obstacle and (fallback is None or analysis == "paper"):
+            raise ValueError(
+                f"nothing can be certified, since {self._trained.obstacle}. Use OneStep, or leave fallback= and "
+                "analysis= at their defaults for the same method"
+            )
+        penalty = Penalty.of(self._trained, l2, centre, penalise_bias, optimizer)
+        self._setting = Setting(self._trained, penalty, frozen, batch_size)
+        self._problem = self._setting.problem
 
     def release(
         self,
@@ -73,6 +93,7 @@ class LocalOutputPerturbation:
         coordinate: Coordinate | None = None,
         direction: Any = None,
         interval: bool = False,
+        keys: Any = None,
         budget: Budget | None = None,
         seed: int | None = None,
         distributed: bool = False,
@@ -80,53 +101,91 @@ class LocalOutputPerturbation:
         """A Release, or a ReleaseTable for a list of coordinates or a matrix of directions.
 
         Args:
-            X, y: tensors or arrays, or as X alone a Dataset or DataLoader of (x, y) pairs.
-            coordinate: a feature's index, or "bias".
+            X, y: tensors, arrays or a frame, where y may name a column. Or as X alone, a Dataset or DataLoader.
+            coordinate: a feature's index or its column's name, or "bias".
             direction: u, to release u·θ. One entry a feature, and optionally a last one for the bias.
             interval: also estimate the standard error, on part of the budget.
+            keys: (the features' key, the outcome's), for items that are dicts with unusual keys, or long tuples.
             budget: charged with this release's cost, once the input has been checked.
             seed: repeatable noise for experiments. The release is then not private.
             distributed: every rank of torch.distributed makes this call, each with its own shard.
         """
-        call, problem = self._call(budget, seed, distributed), self._problem
+        call = self._call(budget, seed, distributed)
         with call.group.together():
-            targets = Targets.parse(problem.design, coordinate, direction)
+            source = self._setting.source(X, y, keys)
+            targets = Targets.parse(self._problem.design, coordinate, direction, source.names)
         if self.analysis == "paper" and (interval or len(targets.names) > 1):
             raise ValueError("analysis='paper' releases one direction a call, and without an interval")
-        rows, start = self._read(call, X, y, targets, interval)
-        if self.analysis == "paper":
-            return package(targets, [glm.release_direction(call, problem, rows, start, targets)])
-        fallback = self.fallback is not None
-        return package(targets, route.release_directions(call, problem, rows, start, targets, fallback, interval))
+        rows = call.read(source, self._problem, self.fallback, self._setting.batch_size(X), targets, interval)
+        problem, penalty = self._setting.sized(X, source, rows.n)
+        if self._trained.obstacle:
+            releases = onestep.releases(call, problem, rows, call.charge(), targets)
+        elif self.analysis == "paper":
+            releases = [glm.release_direction(call, problem, rows, self._start(call), targets)]
+        else:
+            fallback = self.fallback is not None
+            releases = route.release_directions(call, problem, rows, self._start(call), targets, fallback, interval)
+        return package(targets, releases, penalty=penalty, note=self._note(releases[0]))
 
     def release_vector(
-        self, X: Any, y: Any = None, *, budget: Budget | None = None, seed: int | None = None, distributed: bool = False
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        keys: Any = None,
+        budget: Budget | None = None,
+        seed: int | None = None,
+        distributed: bool = False,
     ) -> Release:
         """A Release whose value is a tuple: the weights, then the bias."""
         call = self._call(budget, seed, distributed)
-        rows, start = self._read(call, X, y)
-        if self.analysis == "paper":
-            return glm.release_vector(call, self._problem, rows, start)
-        return route.release_vector(call, self._problem, rows, start, self.fallback is not None)
+        with call.group.together():
+            source = self._setting.source(X, y, keys)
+        rows = call.read(source, self._problem, self.fallback, self._setting.batch_size(X))
+        problem, penalty = self._setting.sized(X, source, rows.n)
+        if self._trained.obstacle:
+            release = onestep.vector_release(call, problem, rows, call.charge())
+        elif self.analysis == "paper":
+            release = glm.release_vector(call, problem, rows, self._start(call))
+        else:
+            release = route.release_vector(call, problem, rows, self._start(call), self.fallback is not None)
+        return replace(release, penalty=penalty, note=self._note(release), terms=terms(problem.design, source.names))
 
-    def release_model(
-        self, X: Any, y: Any = None, *, budget: Budget | None = None, seed: int | None = None, distributed: bool = False
-    ) -> nn.Module | None:
-        """`release_vector` as a new module, with the Release as its `release` attribute. None if refused."""
-        release = self.release_vector(X, y, budget=budget, seed=seed, distributed=distributed)
+    def release_model(self, X: Any, y: Any = None, **options: Any) -> nn.Module | None:
+        """`release_vector`, with the same options, as a new module of the model's own class. None if refused.
+
+        It has the Release as its `release` attribute, and none of the model's hooks, gradients or stored data.
+        """
+        build = self._trained.builder()
+        release = self.release_vector(X, y, **options)
         if release.value is None:
             return None
-        model: Any = linear.with_parameters(self.model, release.value)
-        model.release = release
+        model = build(release.value)
+        vars(model)["release"] = release
         return model
 
+    def non_private_comparison(self, X: Any, y: Any = None, *, keys: Any = None) -> NonPrivateComparison:
+        """NOT PRIVATE, and charged to no budget. The trained model beside the exact fit, which a release is for."""
+        source = self._setting.source(X, y, keys)
+        rows = regression_rows(source, self._problem, Group())
+        problem, penalty = self._setting.sized(X, source, rows.n)
+        names = terms(problem.design, source.names)
+        return non_private_comparison(problem, rows, self._trained.coefficients(), names, penalty)
+
     def _call(self, budget: Budget | None, seed: int | None, distributed: bool) -> Call:
-        cost = (glm if self.analysis == "paper" else route).cost(self.epsilon, self.delta)
+        method = onestep if self._trained.obstacle else glm if self.analysis == "paper" else route
+        cost = method.cost(self.epsilon, self.delta)
         return Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
 
-    def _read(self, call: Call, X: Any, y: Any, *settings: Any) -> tuple[Rows, checks.Array]:
-        """The checked rows, and the warm start that all ranks share."""
-        with call.group.together():
-            source = as_source(X, y)
-        rows = call.read(source, self._problem, self.fallback, *settings)
-        return rows, call.group.from_leader(lambda: linear.parameters(self.model), self._problem.design.size)
+    def _start(self, call: Call) -> checks.Array:
+        """The warm start that all ranks share."""
+        return call.group.from_leader(self._trained.coefficients, self._problem.design.size)
+
+    def _note(self, release: Release) -> str | None:
+        if self._trained.obstacle:
+            return f"the one-step method was used: no certificate can exist, since {self._trained.obstacle}"
+        return (
+            "a certified release would have had more error, or none was possible"
+            if release.method == "one-step"
+            else None
+        )
