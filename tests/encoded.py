@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torchlocal.tables.chunks import Chunk, row_places
+from torchlocal.tables.encoder import Encoder
 from torchlocal.tables.source import table_source
 from torchlocal.tables.spec import Spec
 
@@ -20,3 +22,11 @@ def rows(source, columns, **file):
 def feature(source, name, entry, **file):
     """The first feature of one column, with None for a row that is dropped."""
     return [None if np.isnan(cell) else cell for cell in rows(source, {name: entry}, **file)[:, 0].tolist()]
+
+
+def batch_of(spec, columns, delimiter=None):
+    """A whole table of one chunk."""
+    encoder = Encoder((spec.outcome, *spec.columns), spec.file, {})
+    values = encoder.encode(Chunk(columns, row_places(0), delimiter))
+    encoder.finish()
+    return spec.recipe().batch(values)

@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 import torch.distributed as dist
+from study import panel
 from support import logistic_rows, one_step, wrap
 
-from torchlocal import Budget
+from torchlocal import Budget, regress
 
 X, Y = logistic_rows(50_000)
 
@@ -22,6 +23,18 @@ def releases(x, y, **options):
         wrap().release_vector(x, y, **options).value[0],
         wrap(analysis="paper", epsilon=50).release(x, y, coordinate=0, **options).value,
     ]
+
+
+PANEL = panel(600)
+FORMULAS = [
+    ("y ~ x + C(site) | id", {"term": "x"}),
+    ("sick ~ x + arm", {"term": "arm", "model": "logistic", "marginal": True, "cluster": "site", "weights": "w"}),
+]
+
+
+def regressions(frame, **options):
+    exact = {"person": "id", "epsilon": 1e9, "delta": 1e-6, "seed": 0}
+    return [regress(formula, frame, **given, **exact, **options)[0].value for formula, given in FORMULAS]
 
 
 def error_of(work):
@@ -39,6 +52,9 @@ def main(rank, store):
     for name, cut in (("uneven", 777), ("empty first", 0), ("empty last", len(X))):
         own = slice(cut, None) if rank else slice(cut)
         found[name] = releases(X[own], Y[own], seed=0, distributed=True)
+    found["people"] = regressions(PANEL[PANEL.id % 2 == rank], distributed=True)
+    found["no people"] = regressions(PANEL[: len(PANEL) * rank], distributed=True)
+    found["split person"] = error_of(lambda: regressions(PANEL[rank::2], distributed=True))
     x, y = X[rank::2], Y[rank::2]
     found["unseeded"] = releases(x, y, distributed=True)
     for name, (rows, options) in {

@@ -41,3 +41,14 @@ def value(source, spec=SPEC, **options):
 
 def with_columns(**columns):
     return SPEC | {"columns": SPEC["columns"] | columns}
+
+
+def panel(count=700, seed=0):
+    rng = np.random.default_rng(seed)
+    owner = np.repeat(np.arange(count), np.r_[1, rng.integers(1, 6, count - 1)])
+    n, own = len(owner), rng.normal(size=count)[owner]
+    frame = pd.DataFrame(
+        {"id": owner, "z": rng.normal(size=n), "arm": rng.choice(["a", "b"], n), "w": rng.uniform(1, 9, n)}
+    )
+    frame = frame.assign(x=frame.z + own + rng.normal(size=n), site=rng.integers(6, size=n).astype(str))
+    return frame.assign(y=frame.x + own + rng.normal(size=n), sick=1.0 * (own > 0), visits=1.0 * rng.poisson(2, n))

@@ -4,9 +4,9 @@ import shlex
 from types import SimpleNamespace
 
 import pytest
-from study import SPEC_TOML, frame, value
+from study import SPEC_TOML, frame, panel, value
 
-from torchlocal import Ledger, cli
+from torchlocal import Ledger, ReleaseTable, cli
 
 RELEASE = "release study.csv --spec study.toml --term arm[mail] --epsilon 2 --delta 1e-6"
 
@@ -96,3 +96,18 @@ def test_ranks_share_out_files_and_never_one_twice(tmp_path, monkeypatch):
         for paths in ("a hard", "a soft", "linked-{rank}", "own-{rank} own-1", "all all/part", "{rank}/../a"):
             with pytest.raises(ValueError, match="twice"):
                 cli._shard(paths.split(), group)
+
+
+def test_a_formula_with_its_options(run):
+    panel(3000).to_csv("panel.csv")
+    command = (
+        'release panel.csv --formula "sick ~ x + arm" --model logistic --term arm --term x --epsilon 2 --delta 1e-6'
+    )
+    options = "--person id --weights w --range x=-9,9 --levels arm=b,a --missing -99 --statistics --seed 0"
+    code, out, _ = run(f"{command} {options} --json --save table.json")
+    first, table = json.loads(out)[0], ReleaseTable.load("table.json")
+    assert (code, first["term"], first["unit"], first["value"]) == (0, "arm[T.a]", "person (id)", table[0].value)
+    assert "odds ratio" in run(f"{command} --ratios")[1]
+    assert "needs a new file" in run(f"{command} --save table.json")[2]
+    assert "goes with --formula" in run(f"{RELEASE} --person id")[2]
+    assert "--formula" in run("--help")[1].split("example:")[1]

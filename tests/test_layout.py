@@ -10,6 +10,7 @@ import torchlocal
 
 LAYERS = [
     "cli",
+    "formulas",
     "tables",
     "wrapper",
     "certified paper onestep",

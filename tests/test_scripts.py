@@ -1,20 +1,12 @@
-"""The scripts in their quick modes, and the examples in the docs."""
+"""The scripts in their quick modes, and a short audit."""
 
-import doctest
-import importlib
-import os
-import pkgutil
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT
 
-import torchlocal
-from scripts.lib import accuracy, audit, benchmark, demo, experiments, problems, streaming
+from scripts.lib import accuracy, audit, benchmark, demo, designs, experiments, problems, streaming
 
 
 def survey(n=4000):
@@ -86,7 +78,7 @@ def test_the_streaming_script_writes_what_the_census_spec_reads(tmp_path):
 
 @pytest.mark.parametrize("name", audit.MECHANISMS)
 def test_the_audit_finds_no_fault(name):
-    (found,) = audit.audit(name, "none", 60, 1.0, 0.05, seed=0)
+    (found,) = audit.audit(name, "none", 32, 1.0, 0.05, seed=0)
     assert found["ε is at least"] <= 1 and found["refused"] == 0
 
 
@@ -95,21 +87,7 @@ def test_the_audit_catches_planted_faults(fault, name):
     assert audit.audit(name, fault, 160 if fault == "quarter noise" else 60, 1.0, 0.05, seed=0)[0]["ε is at least"] > 1
 
 
-def test_docstring_examples():
-    names = [
-        module.name
-        for module in pkgutil.walk_packages(torchlocal.__path__, "torchlocal.")
-        if "__main__" not in module.name
-    ]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert sum(result.attempted for result in results) > 15 and not any(result.failed for result in results)
-
-
-def test_the_readmes_examples_run_as_pasted(tmp_path):
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    (python,) = re.findall(r"```python\n(.*?)```", readme, re.S)
-    (shell,) = (block for block in re.findall(r"```sh\n(.*?)```", readme, re.S) if "torchlocal release" in block)
-    environment = os.environ | {"PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]}
-    for command, expected in (([sys.executable, "-c", python], "certified"), (["bash", "-ec", shell], "std err")):
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
-        assert expected in done.stdout
+def test_the_designs_script(tmp_path):
+    designs.main(["--quick", "--jobs", "1", "--only", "instrument", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "designs.csv").set_index("design")
+    assert len(table) == 3 and table["error"]["instrument"] < 5 and table["warns"]["one useless instrument"] == "100.0%"

@@ -2,6 +2,7 @@
 
 import sys
 
+from torchlocal.formulas.regress import regress
 from torchlocal.glm import domains, losses
 from torchlocal.glm.domains import Ball, Box, Domain, OneHot, Product
 from torchlocal.glm.families import PoissonLoss, ProbitLoss
@@ -41,4 +42,5 @@ __all__ = [
     "SquaredLoss",
     "estimate",
     "plan",
+    "regress",
 ]

@@ -40,10 +40,18 @@ class Call:
     def read(self, source: Source, problem: Problem, *settings: Any) -> Rows:
         """The checked rows. `settings` are whatever else the ranks must agree on."""
         if self.group.size > 1:
-            self.group.confirm_same(
-                repr((self.epsilon, self.delta, self.cost, self._seed, problem.describe(), settings))
-            )
+            self.confirm(problem.describe(), sorted(source.parts), settings)
+        names = next((each.names for each in settings if isinstance(each, Targets)), ["all coefficients"])
+        self.cost = replace(self.cost, label=f"{', '.join(names)}, for {problem.names[-1]}")
         return regression_rows(source, problem, self.group)
+
+    def confirm(self, *settings: Any) -> None:
+        """Raise unless all ranks make this call with the same settings."""
+        self.group.confirm_same(repr((self.epsilon, self.delta, self.cost, self._seed, settings)))
+
+    def revise(self, cost: Cost) -> None:
+        """Change the amounts to be charged, for a reason that is public."""
+        self.cost = replace(cost, unit=self.cost.unit, label=self.cost.label)
 
     def charge(self, mu: float | None = None, epsilon: float = 0.0) -> NoiseSource:
         """Charge the whole cost, and return the noise source. Its allowance is the cost's μ unless one is given."""
@@ -53,7 +61,9 @@ class Call:
         return noise
 
     def release(self, term: str, value: Any, method: str, **details: Any) -> Release:
-        return Release(term, value, method, self.epsilon, self.delta, private=self._seed is None, **details)
+        return Release(
+            term, value, method, self.epsilon, self.delta, private=self._seed is None, unit=self.cost.unit, **details
+        )
 
     def decline(self, term: str, obstacle: str) -> Release:
         """A refusal that public numbers decide, and that is not charged."""
@@ -61,7 +71,12 @@ class Call:
         return Release(term, None, "refused", 0.0, 0.0, certificate=nothing, advice=advice, private=self._seed is None)
 
 
-def package(targets: Targets, releases: list[Release], **details: Any) -> Any:
+def unit(person: Any) -> str:
+    """What a release protects, given its `person=`: ids, the name of their column, or None."""
+    return "row" if person is None else f"person ({person})" if isinstance(person, str) else "person"
+
+
+def package(targets: Targets, found: ReleaseTable, **details: Any) -> Any:
     """A table if a list was asked for, or else the one release. Each release is given the `details`."""
-    releases = [replace(release, **details) for release in releases]
-    return ReleaseTable(tuple(releases), targets.aliases) if targets.several else releases[0]
+    releases = tuple(replace(release, **details) for release in found)
+    return replace(found, releases=releases, aliases=targets.aliases) if targets.several else releases[0]

@@ -1,6 +1,7 @@
 """The `torchlocal` command."""
 
 import argparse
+import csv
 import json
 import math
 import os
@@ -15,9 +16,28 @@ from typing import Any, NoReturn
 
 import torch.distributed as dist
 
-from torchlocal import Ledger, RankFailure, Release, estimate, plan
+from torchlocal import Ledger, RankFailure, Release, ReleaseTable, estimate, plan, regress
 from torchlocal.results import NOT_PRIVATE
 from torchlocal.rows import Group
+
+EXAMPLE = """example:
+  torchlocal release study.csv --formula "voted ~ arm + age" --model logistic \\
+      --term "arm[T.mail]" --epsilon 1 --delta 1e-6"""
+COLUMN_OPTIONS = {
+    "person": "whose row it is; all of a person's rows are protected together",
+    "weights": "sampling weights",
+    "cluster": "public groups, such as schools, by which to cluster the errors",
+    "offset": "added to a poisson model's log rate",
+    "exposure": "multiplies a poisson model's rate",
+}
+FILE_OPTIONS = {
+    "decimal": '"." or ","',
+    "date_order": "dmy or mdy",
+    "percent": "points or fraction",
+    "encoding": "of a text file",
+    "delimiter": "of a text file",
+    "sheet": "of a workbook",
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -44,23 +64,30 @@ def parser() -> Parser:
         return added
 
     release = command(commands, "release", _release, "release coefficients of a data file")
+    for each in (top, release):
+        each.epilog, each.formatter_class = EXAMPLE, argparse.RawDescriptionHelpFormatter
     release.add_argument(
         "data",
         nargs="+",
         help="CSV, TSV or JSON Lines (plain, gz, bz2, xz or zip), Parquet, Feather, Stata, SPSS, SAS or xlsx; "
         "under torchrun, {rank} stands for the rank",
     )
-    release.add_argument("--spec", required=True, help="TOML file with the model, ranges and levels")
-    release.add_argument("--term", required=True, action="append", help='such as age or "arm[mail]"; may repeat')
+    described = release.add_mutually_exclusive_group(required=True)
+    described.add_argument("--formula", help='such as "log(wage) ~ union + educ + C(region)"')
+    described.add_argument("--spec", help="in place of a formula, a TOML file with the model, ranges and levels")
+    release.add_argument("--term", required=True, action="append", help='such as age or "arm[T.mail]"; may repeat')
     release.add_argument("--epsilon", required=True, type=float, help="total for all the terms")
     release.add_argument("--delta", required=True, type=float, help="total for all the terms")
     release.add_argument("--method", choices=["one-step", "certified"], default="one-step")
     release.add_argument("--ledger", help="charge this ledger, and refuse to overspend it")
     release.add_argument("--json", action="store_true", help="print a list with one object a term")
+    release.add_argument("--ratios", action="store_true", help="print odds ratios or rate ratios")
+    release.add_argument("--save", metavar="FILE", help="also keep the whole table in a new JSON file")
     release.add_argument("--seed", type=int, help="repeatable noise for experiments: NOT private")
     release.add_argument(
         "--timeout", type=count, default=1800, help="under torchrun, seconds to wait for other ranks (default 1800)"
     )
+    _formula_options(release.add_argument_group("with --formula"))
 
     planner = command(commands, "plan", _plan, "say what error to expect, without any data")
     planner.add_argument("--spec", required=True, help="TOML file with the model, ranges and levels")
@@ -79,10 +106,35 @@ def parser() -> Parser:
     create.add_argument("file")
     create.add_argument("--epsilon", required=True, type=float, help="total for all releases")
     create.add_argument("--delta", required=True, type=float, help="total for all releases")
-    command(actions, "show", lambda a: print(Ledger(a.file)), "show what is spent and what is left").add_argument(
-        "file"
-    )
+    command(
+        actions, "show", lambda a: print(Ledger(a.file).summary()), "show what was spent on what, and what is left"
+    ).add_argument("file")
     return top
+
+
+def _formula_options(group: Any) -> None:
+    group.add_argument("--model", help="linear (the default), logistic, probit, poisson or robust")
+    group.add_argument("--marginal", action="store_true", default=None, help="release average marginal effects")
+    group.add_argument("--statistics", action="store_true", default=None, help="also the count of rows, and R-squared")
+    group.add_argument(
+        "--range", action="append", type=_named, metavar="COLUMN=LOW,HIGH", help="public bounds; may repeat"
+    )
+    group.add_argument(
+        "--levels", action="append", type=_named, metavar="COLUMN=A,B,...", help="the first is the reference"
+    )
+    for name, summary in COLUMN_OPTIONS.items():
+        group.add_argument(f"--{name}", metavar="COLUMN", help=summary)
+    group.add_argument("--scale", type=float, help="of a typical residual, for the robust model (default 1)")
+    group.add_argument("--missing", action="append", metavar="VALUE", help="a code for no value; may repeat")
+    for name, summary in FILE_OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", help=summary)
+
+
+def _named(text: str) -> tuple[str, list[str]]:
+    name, equals, values = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("write the column, = and then values with commas between them")
+    return name, next(csv.reader([values], skipinitialspace=True), [])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -111,32 +163,53 @@ def _release(arguments: argparse.Namespace) -> None:
         with group.together():
             paths = _shard(arguments.data, group)
             ledger = None if arguments.ledger is None or group.rank else Ledger(arguments.ledger)
-        table = estimate(
-            paths,
-            arguments.spec,
-            term=arguments.term,
-            epsilon=arguments.epsilon,
-            delta=arguments.delta,
-            method=arguments.method,
-            budget=ledger,
-            seed=arguments.seed,
-            distributed=group.size > 1,
-        )
+            options = _options(arguments)
+        shared = {name: getattr(arguments, name) for name in ("term", "epsilon", "delta", "method", "seed")}
+        shared |= {"budget": ledger, "distributed": group.size > 1}
+        if arguments.spec is None:
+            table = regress(arguments.formula, paths, **shared, **options)
+        else:
+            table = estimate(paths, arguments.spec, **shared)
         if group.rank:
             return
+        if arguments.json:
+            print(json.dumps([_as_json(release, table) for release in table], indent=2))
+        else:
+            print(table.summary(exponentiate=arguments.ratios))
+        if arguments.save:
+            table.save(arguments.save)
         if not arguments.json:
-            print(table)
             return
-        print(json.dumps([_as_json(release) for release in table], indent=2))
         for note in (table[0].advice and f"refused: {table[0].advice}", not table[0].private and NOT_PRIVATE):
             if note:
                 print(f"torchlocal: {note}", file=sys.stderr)
 
 
-def _as_json(release: Release) -> dict[str, Any]:
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those of `regress`. What would keep the result from being shown or saved is raised here, before the charge."""
+    names = ("model", "marginal", "statistics", "range", "levels", "scale", "missing", *COLUMN_OPTIONS, *FILE_OPTIONS)
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    if given and arguments.spec is not None:
+        raise ValueError(f"--{next(iter(given)).replace('_', '-')} goes with --formula, and not with --spec")
+    if arguments.ratios and (arguments.json or arguments.marginal or arguments.model == "probit"):
+        raise ValueError("--ratios does not go with --json, --marginal or the probit model")
+    if arguments.save and (os.path.lexists(arguments.save) or not os.access(Path(arguments.save).parent, os.W_OK)):
+        raise ValueError(f"--save needs a new file in a folder that can be written to, and {arguments.save} is not")
+    ranges = {name: [_number_or_text(end) for end in ends] for name, ends in given.pop("range", [])}
+    return given | {"ranges": ranges, "levels": dict(given.get("levels", []))}
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _as_json(release: Release, table: ReleaseTable) -> dict[str, Any]:
     # JSON has no infinity, so an unbounded interval is null, like that of a refusal.
     bounded = release.std_error is not None and math.isfinite(release.std_error)
-    low, high = release.interval() if bounded else (None, None)
+    low, high = (end if math.isfinite(end) else None for end in (release.interval() if bounded else (math.inf,) * 2))
     found = {
         "term": release.term,
         "value": release.value,
@@ -145,7 +218,10 @@ def _as_json(release: Release) -> dict[str, Any]:
         "ci_high": high,
     }
     found |= {"method": release.method, "epsilon": release.epsilon, "delta": release.delta}
-    return found | ({"warning": release.warning} if release.warning else {})
+    more = {"warning": release.warning, "unit": None if release.unit == "row" else release.unit}
+    more |= {"notes": "; ".join(table.notes) or None}
+    numbers = {"first_stage_f": release.first_stage_f, "nobs": table.nobs, "rsquared": table.rsquared}
+    return found | {name: value for name, value in (*more.items(), *numbers.items()) if value is not None}
 
 
 @contextmanager

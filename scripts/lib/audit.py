@@ -13,6 +13,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.stats import beta
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -20,18 +21,32 @@ from torch.nn.functional import pad
 import baselines
 from baselines import dpsgd
 from scripts.lib import runner
-from torchlocal import Box, LocalOutputPerturbation, OneStep, RobustLoss, SquaredLoss, estimate, paper
+from torchlocal import (
+    Box,
+    LocalOutputPerturbation,
+    OneStep,
+    Release,
+    ReleaseTable,
+    RobustLoss,
+    SquaredLoss,
+    estimate,
+    paper,
+    regress,
+)
 from torchlocal.checks import Array
 from torchlocal.glm.design import Design
 from torchlocal.onestep import queries
 from torchlocal.privacy.noise import NoiseSource
+from torchlocal.rows import people
 
 CONFIDENCE = 0.95
-ROWS = 4000
+ROWS, HUGE_PERSON = 4000, 10_000
 LOSS, DOMAIN, LOOSE = RobustLoss(), Box(-1, 1), Box(-100, 100)
 PLANTED = {
     "quarter noise": ["certified", "certified vector", "one-step", "eigenvalue, closed form", "DP-SGD"],
     "missing clip": ["certified", "one-step, loose range", "one-step, least squares", "one-step, no range"],
+    "no threshold": ["levels, a unique one", "levels, a spelling"],
+    "rows for people": ["a person of 10,000 rows"],
 }
 
 
@@ -71,6 +86,25 @@ class Trial:
         frame.loc[0] = [1e6, 100.0, 1, -1e9] if self.side > 0 else [-1e6, np.nan, 0, 0.0]
         spec = {"model": "linear", "outcome": {"column": "y"}, "columns": columns}
         return estimate(frame, spec, term=next(iter(columns)), seed=self.seed, progress=False, **self.privacy)
+
+    def formula(self, formula: str, first: dict[str, Any], second: dict[str, Any], **options: Any) -> ReleaseTable:
+        """Neighbours whose first row takes one set of values or the other."""
+        generator = np.random.default_rng(0)
+        frame = pd.DataFrame(generator.normal(size=(ROWS // 2, 4)), columns=["x", "y", "z", "w"])
+        frame = frame.assign(id=frame.index, arm=np.resize(["control", "mail"], len(frame)), x=frame.x + frame.z, w=1.0)
+        for name, value in (first if self.side < 0 else second).items():
+            frame.loc[0, name] = value
+        if "person" in options and self.side > 0:
+            frame = frame.iloc[np.r_[np.zeros(HUGE_PERSON - 1, dtype=int), frame.index]]
+        return regress(formula, frame, seed=self.seed, progress=False, **self.privacy, **options)
+
+    def names_level(self, first: str, second: str) -> float:
+        """Whether the second neighbour's own level shows. It sorts first, so it would become the reference."""
+        return float(second in self.formula("y ~ arm", {"arm": first}, {"arm": second}, term="arm").summary())
+
+    def pulled(self, formula: str, **options: Any) -> Release:
+        far = {"x": 100.0, "z": 100.0, "w": 1e6}
+        return self.formula(formula, far | {"y": -1e6}, far | {"y": 1e6}, term="x", **options)[0]
 
     def baseline(self, method: Callable[..., baselines.Fit], **options: Any) -> float:
         return method(*self.rows(), LOSS, DOMAIN, intercept=False, seed=self.seed, **self.privacy, **options).theta[0]
@@ -112,6 +146,12 @@ MECHANISMS: dict[str, Callable[[Trial], Any]] = {
     "one-step, a table": lambda t: t.table(x={"range": [-1, 1]}, flag={"equals": 1}, sparse={}).value,
     "one-step, a sparse target": lambda t: t.table(sparse={}, x={}).value,
     "one-step, its warning": lambda t: len(t.table(x={"range": [-0.97, 0.97]}, flag={"equals": 1}).warning or ""),
+    "levels, a unique one": lambda t: t.names_level("mail", "Alone"),
+    "levels, a spelling": lambda t: t.names_level("mail", "MAIL"),
+    "a person of 10,000 rows": lambda t: t.pulled("y ~ x", person="id").value,
+    "weights and clusters": lambda t: t.pulled("y ~ x", weights="w", cluster="arm").std_error,
+    "marginal effect": lambda t: t.pulled("I(y > 0) ~ x", model="logistic", marginal=True).value,
+    "instrument": lambda t: t.pulled("y ~ [x ~ z]").value,
     "paper": lambda t: t.wrap(analysis="paper").release(*t.rows(), coordinate=0, seed=t.seed).value,
     "paper vector": lambda t: t.wrap(analysis="paper").release_vector(*t.rows(), seed=t.seed).value,
     "paper, smooth loss": _smooth,
@@ -148,6 +188,8 @@ def planted(fault: str) -> Iterator[None]:
             (NoiseSource, "_add", lambda self, sampler, value, scale: add(self, sampler, value, scale / 4)),
             (dpsgd, "noise_multiplier", lambda *given: multiplier(*given) / 4),
         ],
+        "no threshold": [(NoiseSource, "threshold", lambda *_: -1e9)],
+        "rows for people": [(people, "_renumbered", lambda batch: batch._replace(owner=torch.arange(len(batch.y))))],
         "missing clip": [
             (Design, "_row_constants", property(lambda self: constants(self) + unclipped)),
             (queries, "moments", _unclipped_moments),

@@ -23,8 +23,9 @@ def main() -> None:
 
     optimizer.step(closure)
 
-    years = Box(low=[9, 3], high=[16, 49])  # of schooling, and of experience
-    private = LocalOutputPerturbation(model, loss, years, epsilon=1.0, delta=1e-6, fallback=None)
+    # Round numbers that hold a working life, not the data's own extremes. A row outside them would be moved in.
+    years = Box(low=[8, 0], high=[18, 50])  # of schooling, and of experience
+    private = LocalOutputPerturbation(model, loss, years, epsilon=3.0, delta=1e-6, fallback=None)
     release = private.release(X, y, coordinate=0)
 
     print(f"Return to a year of schooling, in log weekly income ({len(y):,} workers)")

@@ -82,8 +82,3 @@ def test_a_binary_user_loss_gets_its_own_labels():
     X, y = logistic_rows()
     custom = wrap(loss=Margin(1, 0.25, 1, labels=(0, 1))).release(X, 2 * y - 1, coordinate=0, seed=1)
     assert custom.value == pytest.approx(wrap().release(X, y, coordinate=0, seed=1).value, abs=1e-6)
-
-
-def test_the_wrapper_sends_least_squares_to_one_step():
-    with pytest.raises(ValueError, match="OneStep"):
-        wrap(loss=SquaredLoss(0, 1))

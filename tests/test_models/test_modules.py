@@ -58,7 +58,7 @@ class OwnOnes(nn.Module):
 LOGITS, PROBABILITY, CLASSES = nn.BCEWithLogitsLoss(), nn.BCELoss(), nn.CrossEntropyLoss()
 MODELS = {
     "bare": lambda: (Bare(), LOGITS),
-    "branches": lambda: (Branches(), nn.SoftMarginLoss()),
+    "branches": lambda: (Branches(), LOGITS),
     "own column of ones": lambda: (OwnOnes(), F.binary_cross_entropy_with_logits),
     "squeeze and cast": lambda: (Net(lambda m, x: m.linear(x.float().to("cpu")).squeeze()), LOGITS),
     "view": lambda: (Net(lambda m, x: m.linear(x.view(-1, 4)).view(-1)), LOGITS),
@@ -127,6 +127,10 @@ REFUSED = {
     "clamps its output": (lambda: Net(lambda m, x: m.linear(x).clamp(max=500)), "w·x"),
     "relu": (lambda: nn.Sequential(nn.Linear(4, 1), nn.ReLU()), "w·x"),
     "three classes": (lambda: nn.Linear(4, 3), "one class with the rest"),
+    "global tensor": (lambda: Net(lambda m, x: m.linear(x / ROWS.std(0))), "stored tensor"),
+    "mask": (lambda: Net(lambda m, x: m.linear(x.masked_fill(m.drop, 0)), drop=torch.ones(4).bool()), "stored tensor"),
+    "rounds": (lambda: Net(lambda m, x: m.linear(x.to(torch.long).float())), "w·x"),
+    "clamps a sigmoid": (lambda: Net(lambda m, x: m.linear(x).sigmoid().clamp(0.001, 1)), "w·x"),
     "closure": (closure, "closure"),
     "pair": (lambda: Net(lambda m, x: (m.linear(x), x)), "tuple"),
     "lazy": (lambda: nn.LazyLinear(1), "lazy"),
@@ -161,32 +165,42 @@ def test_the_trained_weights_decide_nothing(fill):
 
 
 class Hoarder(nn.Module):
-    def __init__(self, threshold=0.4):
+    seen = []
+
+    def __init__(self, prior=0.559, threshold=0.4):
         super().__init__()
-        self.linear, self.threshold, self.losses, self.calls, self.gain = nn.Linear(4, 1), threshold, [], 0, 2.0
-        self.register_buffer("total", torch.zeros(4))
+        self.linear, self.prior, self.threshold, self.device, self.name = nn.Linear(4, 1), prior, threshold, "cpu", "a"
+        self.history, self.calls = {"sums": []}, 0
+        self.options = argparse.Namespace(gain=2.0, best_loss=0.123)
+        self.register_buffer("positives", ROWS[:7].clone())
 
     def forward(self, x):
-        self.calls, self.batch, self.first = self.calls + 1, x, float(x[0, 0])
-        self.losses.append(float(x.sum()))
-        self.total += x.sum(0)
-        return self.gain * self.linear(x)
+        self.calls, self.batch = self.calls + 1, x
+        self.history["sums"].append(float(x.sum()))
+        self.seen.append(len(x))
+        return self.options.gain * self.linear(x.to(self.device))
+
+    def predict(self, x):
+        return self(x).sigmoid() > self.threshold
+
+    def train(self, X, y):
+        raise AssertionError("only its user calls this")
 
 
-def test_a_released_model_holds_nothing_that_training_left():
-    for steps in (1, 3):
-        model = opacus.GradSampleModule(Hoarder(), strict=False) if steps == 3 else Hoarder()
-        model.register_forward_hook(lambda *_: None)
-        for step in range(steps):
-            model(ROWS[steps + step :][:8]).sum().backward()
-        released = private(model).release_model(X, Y, seed=0)
-        assert type(released) is Hoarder and (released.threshold, released.gain) == (0.4, 2.0)
-        assert not any(layer._forward_hooks or layer._backward_hooks for layer in released.modules())
-        assert all(p.grad is None and not vars(p) for p in released.parameters())
-        assert not released.total.any()
-        held = {key: value for key, value in vars(released).items() if key[0] != "_" and key != "release"}
-        assert not any(held[key] for key in held.keys() - {"threshold", "gain"})
-        assert not getattr(released.linear, "activations", None)
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_released_model_holds_nothing_that_training_left(wrapped):
+    model = opacus.GradSampleModule(Hoarder(), strict=False) if wrapped else Hoarder()
+    model.register_forward_hook(lambda *_: None)
+    model(ROWS[:8]).sum().backward()
+    seen, released = len(Hoarder.seen), private(model).release_model(X, Y, seed=0, keep=["name"])
+    assert type(released) is Hoarder and len(Hoarder.seen) == seen
+    assert not any(layer._forward_hooks or layer._backward_hooks for layer in released.modules())
+    assert all(p.grad is None and not vars(p) for p in released.parameters())
+    assert not list(released.buffers()) and vars(released.linear).keys() == vars(nn.Linear(4, 1)).keys()
+    held = {key: value for key, value in vars(released).items() if key[0] != "_" and key not in ("release", "training")}
+    settings = {"threshold": 0.4, "device": "cpu", "name": "a", "options": argparse.Namespace(gain=2.0)}
+    assert held == settings | {"history": {"sums": []}, "calls": 0}
+    assert 0.5 < released.predict(ROWS).float().mean() < 0.9
 
 
 def test_rows_of_any_shape_that_the_model_flattens():
@@ -226,7 +240,19 @@ class Remembering(nn.Module):
         return x.tanh() + shift
 
 
-@pytest.mark.parametrize("features", [nn.Sequential(nn.Dropout(), nn.Tanh()), Centring(), Remembering()])
+class Peak(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("peak", torch.zeros(()))
+        self.state = {"largest": 0.0}
+
+    def forward(self, x):
+        shift = self.peak + self.state["largest"]
+        self.peak.data, self.state["largest"] = x.max().float(), float(x.min())
+        return x.tanh() + shift
+
+
+@pytest.mark.parametrize("features", [nn.Sequential(nn.Dropout(), nn.Tanh()), Centring(), Remembering(), Peak()])
 def test_features_see_each_row_alone(features):
     found = private(nn.Linear(4, 1), features=features).release(X, Y, coordinate=0, seed=0)
     assert found.value == pytest.approx(
@@ -248,3 +274,16 @@ def test_a_head_on_a_frozen_network():
     assert head.release(X[:, None], Y, coordinate=0, seed=0).value == pytest.approx(expected, rel=1e-3)
     with pytest.raises(ValueError, match="made-up row of shape"):
         head.release(X, Y, coordinate=0)
+
+
+def test_one_rows_type_cannot_change_the_others_features():
+    rows = (255 * X).astype(int).tolist()
+    rows[0][0] = 0.5
+    with pytest.raises(ValueError, match="one type"):
+        private(nn.Linear(4, 1), features=nn.Tanh()).release(rows, Y, coordinate=0)
+
+
+def test_a_partly_frozen_model_is_refused():
+    (model := nn.Linear(4, 1)).bias.requires_grad_(False)
+    with pytest.raises(ValueError, match="'bias' is frozen"):
+        private(model)

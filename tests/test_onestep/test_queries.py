@@ -32,13 +32,18 @@ QUERIES = {
     "histograms": queries.histograms(lambda units: units.x, [EDGES, EDGES], 1),
     "vote_sum": queries.vote_sum(lambda units: units.x * units.y[:, None], 1),
     "vector_sum": queries.vector_sum(weighted, 1.5, 1),
+    "group_sums": queries.group_sums(lambda units: units.y, 3, 1.5, 1),
     "outer_sum": queries.outer_sum(weighted, 1.5, 1),
 }
 
 
+def block(x, y, owner=None):
+    return Units(x, y, owner, cluster=(x > 0).sum(1))
+
+
 def unit(rows, grouped=False):
     x, y = (torch.tensor(part, dtype=torch.float64) for part in zip(*rows, strict=True))
-    return Units(x, y, torch.zeros(len(y), dtype=torch.long) if grouped else None)
+    return block(x, y, torch.zeros(len(y), dtype=torch.long) if grouped else None)
 
 
 def largest_change(query, units):
@@ -66,9 +71,9 @@ def test_a_block_is_the_sum_of_its_units(name):
     generator = torch.Generator().manual_seed(0)
     x, y = (torch.randn(size, generator=generator, dtype=torch.float64) for size in ((40, 2), (40,)))
     owner, terms = torch.arange(40) % 7, QUERIES[name].terms
-    apart = sum(terms(Units(x[owner == i], y[owner == i], 0 * owner[owner == i])) for i in range(7))
-    torch.testing.assert_close(terms(Units(x, y, owner)), apart)
-    torch.testing.assert_close(terms(Units(x, y)), terms(Units(x, y, torch.arange(40))))
+    apart = sum(terms(block(x[owner == i], y[owner == i], 0 * owner[owner == i])) for i in range(7))
+    torch.testing.assert_close(terms(block(x, y, owner)), apart)
+    torch.testing.assert_close(terms(block(x, y)), terms(block(x, y, torch.arange(40))))
 
 
 def test_the_moments_add_nothing_to_the_sensitivity_anywhere():

@@ -16,7 +16,7 @@ from torchlocal.paper.bounds import PaperBounds
 from torchlocal.paper.ladder import Ladder, Recursion
 from torchlocal.paper.smooth import SmoothBounds
 from torchlocal.privacy.calibration import gaussian_delta
-from torchlocal.rows import as_source, general_rows
+from torchlocal.rows import Typed, as_source, general_rows
 
 X, Y = logistic_rows(3000, 1)
 THETA, HESSIAN = reference_fit(LogisticLoss(), np.c_[X, np.ones(len(X))], Y)
@@ -258,10 +258,10 @@ def test_non_private_sensitivities():
 def test_one_rows_type_cannot_convert_the_others(odd, batch_size):
     items = [(x, torch.tensor(1.0)) for x in [*torch.ones(20, 1, dtype=torch.uint8), odd]]
     with pytest.raises(ValueError, match="X must have one type"):
-        general_rows(as_source(torch.utils.data.DataLoader(items, batch_size), None, typed=True), None)
+        general_rows(as_source(torch.utils.data.DataLoader(items, batch_size), None, typed=Typed.KIND), None)
 
 
 def test_one_rows_shape_is_not_imposed_on_the_others():
     items = [(torch.ones(1), torch.ones(shape)) for shape in [(2, 1), (2,), (2,), (3,)]]
-    rows = general_rows(as_source(torch.utils.data.DataLoader(items, None), None, typed=True), None)
+    rows = general_rows(as_source(torch.utils.data.DataLoader(items, None), None, typed=Typed.KIND), None)
     assert rows.sum(lambda x, y: [torch.tensor([len(y) * (y.ndim == 2), y.numel()])])[0].tolist() == [3, 9]

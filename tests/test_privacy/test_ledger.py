@@ -91,7 +91,7 @@ def test_a_kill_while_writing_loses_no_charge(path, step, charges):
         (lambda text: text[:-30], "damaged"),
         (lambda text: "[]", "damaged"),
         (lambda text: text.replace("0.25", "0.15"), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3"),
     ],
 )
 def test_a_damaged_ledger_is_refused_and_left_alone(path, damage, cause):

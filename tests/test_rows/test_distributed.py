@@ -25,6 +25,9 @@ def test_two_ranks(tmp_path):
     alone = ranks.releases(ranks.X, ranks.Y, seed=0)
     for shards in ("uneven", "empty first", "empty last"):
         assert first[shards] == second[shards] == pytest.approx(alone, abs=1e-7)
+    for shards in ("people", "no people"):
+        assert first[shards] == second[shards] == pytest.approx(ranks.regressions(ranks.PANEL), abs=1e-3)
+    assert "more than one rank" in first["split person"] and first["split person"] == second["split person"]
     assert first["unseeded"] == second["unseeded"] != first["uneven"]
     for fault, leader, other in [
         ("bad input", "RankFailure: rank 1", "X holds NaN"),

@@ -230,7 +230,7 @@ def test_a_stream_that_changes_between_passes_is_refused(monkeypatch):
             self.left -= 1
             return zip(X[: self.left], Y, strict=False)
 
-    monkeypatch.setattr("torchlocal.rows.sources.STREAM_CACHE_BYTES", 0)
+    monkeypatch.setattr("torchlocal.rows.forms.STREAM_CACHE_BYTES", 0)
     with pytest.raises(ValueError, match="changed between passes"):
         wrap().release(Shrinking(), coordinate=0)
 

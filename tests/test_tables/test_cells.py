@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from encoded import batch_of
 
 from torchlocal.tables.chunks import Chunk, from_values, labelled, row_places
 from torchlocal.tables.columns import Numeric
@@ -27,9 +28,7 @@ def load(entry, **file):
 def read(cells, entry, delimiter=",", **file):
     """For each cell its number or group, or None if its row is dropped."""
     spec, cells = load(entry, **file), from_values(cells) if isinstance(cells, list) else cells
-    encoder = Encoder(spec)
-    x, _, kept = encoder.encode(Chunk({"x": cells, "y": pa.array([0.5] * len(cells))}, row_places(0), delimiter))
-    encoder.finish()
+    x, _, kept, *_ = batch_of(spec, {"x": cells, "y": pa.array([0.5] * len(cells))}, delimiter)
     x = spec.columns[0].domain.project(x).numpy()
     values = x[:, 0] if isinstance(spec.columns[0], Numeric) else x @ np.arange(1, x.shape[1] + 1)
     return [value if kept is None or kept[i] else None for i, value in enumerate(values.tolist())]
@@ -135,10 +134,8 @@ def test_codes_that_zeros_may_tell_apart_are_not_merged(cells, entry):
 def test_spellings_of_an_outcome_are_one_class_if_it_has_another(positive):
     def outcomes(*cells):
         outcome = {"column": "y", "positive": positive}
-        encoder = Encoder(Spec.load({"model": "logistic", "outcome": outcome, "columns": {"x": NUMBER}}))
-        batch = encoder.encode(Chunk({"x": pa.array([0] * len(cells)), "y": pa.array(cells)}, row_places(0)))
-        encoder.finish()
-        return batch.y.tolist()
+        spec = Spec.load({"model": "logistic", "outcome": outcome, "columns": {"x": NUMBER}})
+        return batch_of(spec, {"x": pa.array([0] * len(cells)), "y": pa.array(cells)}).y.tolist()
 
     assert outcomes("1", "01", "1.0", "0", "00") == [1, 1, 1, 0, 0]
     with pytest.raises(ValueError, match="zeros"):
@@ -150,7 +147,8 @@ def test_a_level_with_a_comma_is_text_where_the_mark_is_a_point():
 
 
 def test_spellings_are_remembered_from_chunk_to_chunk():
-    encoder = Encoder(load({"equals": "042"}))
+    spec = load({"equals": "042"})
+    encoder = Encoder(spec.columns, spec.file, {})
     encoder.encode(Chunk({"x": pa.array(["042"]), "y": pa.array([0])}, row_places(0)))
     with pytest.raises(ValueError, match="row 2: .*zeros"):
         encoder.encode(Chunk({"x": pa.array(["0042"]), "y": pa.array([0])}, row_places(1)))

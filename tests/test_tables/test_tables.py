@@ -5,13 +5,12 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import statsmodels.formula.api as smf
+from encoded import batch_of
 from study import SPEC, SPEC_TOML, frame, value, with_columns
 from support import CENSUS, ROOT, needs_census
 
 from torchlocal import Budget, estimate, plan
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.tables.chunks import Chunk, row_places
-from torchlocal.tables.encoder import Encoder
 from torchlocal.tables.spec import Spec
 
 STORED = ROOT / "tests" / "stored"
@@ -191,7 +190,7 @@ def test_stored_specs_of_format_1_open_whole():
 
 
 def encoded(spec, row):
-    x, y, kept = Encoder(spec).encode(Chunk({name: pa.array([cell]) for name, cell in row.items()}, row_places(0)))
+    x, y, kept, *_ = batch_of(spec, {name: pa.array([cell]) for name, cell in row.items()})
     return (
         (spec.problem().design.domain.project(x)[0].tolist(), y.clamp(*spec.loss.outcome_range).item())
         if kept is None

@@ -95,7 +95,14 @@ def _logistic(weights: np.ndarray, smoothing: float = 0.0, reduction: str = "mea
     return Criterion(families.WeightedLogisticLoss(negative, positive, smoothing), factor, reduction)
 
 
-def _with_logits(loss: nn.BCEWithLogitsLoss | nn.SoftMarginLoss, link: Link | None) -> Criterion:
+def _margin(loss: nn.SoftMarginLoss, link: Link | None) -> Criterion:
+    _require(loss, link, Link.IDENTITY)
+    signed = LogisticLoss()
+    signed.takes_zero = False
+    return Criterion(signed)
+
+
+def _with_logits(loss: nn.BCEWithLogitsLoss, link: Link | None) -> Criterion:
     _require(loss, link, Link.IDENTITY)
     return _logistic(np.r_[1, _weights(loss, "pos_weight", 1)] * _weights(loss, "weight", 1))
 
@@ -146,7 +153,7 @@ _READERS: dict[type[nn.Module], Callable[[Any, Link | None], Criterion]] = {
     nn.BCELoss: _probability,
     nn.CrossEntropyLoss: _classes,
     nn.NLLLoss: _classes,
-    nn.SoftMarginLoss: _with_logits,
+    nn.SoftMarginLoss: _margin,
     nn.MSELoss: _squared,
     nn.HuberLoss: _huber,
     nn.SmoothL1Loss: _huber,

@@ -37,6 +37,7 @@ class GLMLoss(nn.Module):
     """
 
     least_outcome = -math.inf  # a lower one is an input error
+    takes_zero = True  # as the negative label
 
     def __init__(
         self,

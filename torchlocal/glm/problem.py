@@ -37,6 +37,9 @@ class Problem:
         names: Sequence[str] | None = None,
         factor: float = 1.0,
     ) -> None:
+        self.pooled: frozenset[int] = frozenset()  # the features that stand for rare levels together
+        # If each person's mean was taken off, the features of each factor. A batch's cells are then x as it was.
+        self.absorbed: list[range] | None = None
         self.names = tuple(names or [*(f"x{i}" for i in range(design.features)), "y"])
         given = (
             l2 if isinstance(l2, np.ndarray) and l2.shape == (design.size,) else checks.positive("l2", l2, or_zero=True)

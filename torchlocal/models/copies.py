@@ -4,20 +4,26 @@ import copy
 import enum
 import functools
 import inspect
-import math
+import logging
 import types
-from collections.abc import Callable, Collection, Iterator
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-Attribute = tuple[int, str]  # the id of a module, and a name in it
+Path = tuple[Any, ...]  # the id of a layer, the name of an attribute or buffer, and then keys within that
+Edits = Mapping[Path, str]
+DELETED, EMPTIED, ZEROED = "deleted", "emptied", "zeroed"
+DEEPEST, LONGEST = 6, 2000  # of a path, and of a container that may be a setting
 
 _MACHINERY = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
 _SCALARS = (bool, int, float, str, np.number, np.bool_, type(None), enum.Enum, torch.dtype, torch.device, slice, range)
 _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.MethodDescriptorType, types.ModuleType)
+_KEPT = (*_SCALARS, *_CODE, logging.Logger)
 
 
 def unwrapped(module: nn.Module) -> nn.Module:
@@ -47,48 +53,84 @@ def parameters(module: nn.Module) -> dict[str, nn.Parameter]:
     return dict(found.values())
 
 
-def removable(module: nn.Module) -> list[Attribute]:
-    """The attributes that may have been set in training: all but the layers' arguments that are plain values."""
-    found = []
+def attributes(module: nn.Module) -> dict[Path, Any]:
+    """What training may have left in it: all attributes and buffers but the settings of torch's own layers."""
+    found = {}
     for _, layer in layers(module):
-        arguments = {name for kind in type(layer).__mro__ for name in _arguments(kind)}
-        found += [
-            (id(layer), name)
-            for name, value in vars(layer).items()
-            if name not in _MACHINERY and not (name.lstrip("_") in arguments and isinstance(value, _SCALARS + _CODE))
-        ]
+        own = [kind for kind in type(layer).__mro__ if kind.__module__.startswith("torch.nn.")]
+        settings = {name for kind in own for name in (*_arguments(kind), *vars(kind).get("__constants__", ()))}
+        for name, value in (*vars(layer).items(), *layer._buffers.items()):
+            if (
+                name not in _MACHINERY
+                and not _is_weight(layer, name)
+                and (name not in settings or _holds_values(value))
+            ):
+                found[id(layer), name] = value
     return found
 
 
-def skeleton(
-    module: nn.Module, values: dict[int, nn.Parameter], filler: float = math.nan, removed: Collection[Attribute] = ()
-) -> nn.Module:
-    """A copy without hooks or gradients.
+def children(value: Any) -> dict[Any, Any]:
+    """The parts of a container or an object."""
+    if isinstance(value, (*_KEPT, Tensor, np.ndarray, nn.Module, functools.partial, types.MethodType)):
+        return {}
+    if isinstance(value, (Mapping, list, tuple, set, deque)):
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        return dict(items) if len(value) <= LONGEST else {}
+    return dict(getattr(value, "__dict__", {}))
+
+
+def skeleton(module: nn.Module, values: dict[int, nn.Parameter], filler: float, edits: Edits, device: Any) -> nn.Module:
+    """A copy without hooks or gradients, in training mode. None of the module's own methods is called.
 
     Args:
         values: the copy's parameters, by the ids of the module's.
         filler: stands for every float in a stored tensor or array.
-        removed: the attributes to leave empty.
+        edits: the attributes, and parts of them, to leave out or empty.
     """
     made: dict[int, nn.Module] = {id(layer): object.__new__(type(layer)) for _, layer in layers(module)}
 
-    def setting(value: Any) -> Any:
+    def parts(items: Iterable[tuple[Any, Any]], path: Path) -> dict[Any, Any]:
+        return {key: setting(part, (*path, key)) for key, part in items if edits.get((*path, key)) != DELETED}
+
+    def setting(value: Any, path: Path) -> Any:
+        if edits.get(path) == EMPTIED:
+            return None if not isinstance(value, (list, tuple, set, deque, dict)) else _rebuilt(value, {})
+        if edits.get(path) == ZEROED:
+            return type(value)()
         if isinstance(value, nn.Module):
             return made.get(id(unwrapped(value)))
         if isinstance(value, nn.Parameter):
             return values.get(id(value))
-        return _setting(value, filler, setting)
+        if isinstance(value, (Tensor, np.ndarray)):
+            return _filled(value, filler, device)
+        if isinstance(value, types.MethodType):
+            owner = setting(value.__self__, path)
+            return None if owner is None else types.MethodType(value.__func__, owner)
+        if isinstance(value, functools.partial):
+            function, arguments, keywords = setting((value.func, value.args, value.keywords), (*path, None))
+            return function and functools.partial(function, *arguments, **keywords)
+        if isinstance(value, _KEPT):
+            return value
+        return _rebuilt(value, parts(children(value).items(), path) if len(path) < DEEPEST else {})
 
     for _, layer in layers(module):
         new = made[id(layer)]
         nn.Module.__init__(new)
         for store in ("_parameters", "_buffers", "_modules"):
-            getattr(new, store).update({name: setting(value) for name, value in getattr(layer, store).items()})
+            getattr(new, store).update(parts(getattr(layer, store).items(), (id(layer),)))
+        new._buffers.update(
+            {k: v if v is None else v.detach().clone() for k, v in layer._buffers.items() if _is_weight(layer, k)}
+        )
         new._non_persistent_buffers_set.update(layer._non_persistent_buffers_set)
-        for name, value in vars(layer).items():
-            if name not in _MACHINERY:
-                vars(new)[name] = _emptied(value) if (id(layer), name) in removed else setting(value)
+        vars(new).update(parts(((k, v) for k, v in vars(layer).items() if k not in _MACHINERY), (id(layer),)))
     return made[id(unwrapped(module))]
+
+
+def set_mode(module: nn.Module, training: bool) -> nn.Module:
+    """Users' classes often define a `train` of their own."""
+    for layer in nn.Module.modules(module):
+        vars(layer)["training"] = training
+    return module
 
 
 def _arguments(kind: type) -> Collection[str]:
@@ -96,31 +138,36 @@ def _arguments(kind: type) -> Collection[str]:
     return inspect.signature(start).parameters if inspect.isfunction(start) else ()
 
 
-def _setting(value: Any, filler: float, inner: Callable[[Any], Any]) -> Any:
-    """A copy of what may be a setting, with `inner` applied to its parts. None for an object of any other kind."""
-    if isinstance(value, _SCALARS + _CODE):
-        return value
-    if isinstance(value, Tensor):
-        return torch.full(value.shape, filler if value.is_floating_point() else 0, dtype=value.dtype, device="cpu")
+def _is_weight(layer: nn.Module, name: str) -> bool:
+    """A loss's class weights are public."""
+    return isinstance(layer, nn.modules.loss._Loss) and name in ("weight", "pos_weight")
+
+
+def _holds_values(value: Any) -> bool:
+    return isinstance(value, (Tensor, np.ndarray))
+
+
+def _filled(value: Tensor | np.ndarray, filler: float, device: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return np.full(value.shape, filler if value.dtype.kind == "f" else 0, value.dtype)
-    if isinstance(value, types.MethodType):
-        owner = inner(value.__self__)
-        return None if owner is None else types.MethodType(value.__func__, owner)
-    if isinstance(value, functools.partial):
-        return functools.partial(inner(value.func) or _nothing, *inner(value.args), **inner(value.keywords))
-    if isinstance(value, dict):
-        return {key: inner(part) for key, part in value.items()}
-    if isinstance(value, (list, tuple)):
-        return getattr(value, "_make", list if isinstance(value, list) else tuple)(map(inner, value))
-    if hasattr(value, "__dict__") and all(isinstance(part, _SCALARS) for part in vars(value).values()):
-        return copy.copy(value)  # such as a dataclass of options
-    return None
+        return np.broadcast_to(np.array(filler if value.dtype.kind == "f" else 0).astype(value.dtype), value.shape)
+    one = torch.full((), filler if value.is_floating_point() else 0, dtype=value.dtype, device=device)
+    return one.expand(value.shape) if value.numel() > 10**6 else one.expand(value.shape).clone()
 
 
-def _emptied(value: Any) -> Any:
-    return next((kind() for kind in (bool, int, float, str, list, tuple, dict, set) if isinstance(value, kind)), None)
-
-
-def _nothing(*_: Any, **__: Any) -> None:
-    """In place of a function that could not be copied."""
+def _rebuilt(value: Any, parts: dict[Any, Any]) -> Any:
+    """One of its kind with other parts, or None if that cannot be made."""
+    try:
+        if isinstance(value, dict):
+            new = copy.copy(value)
+            new.clear()
+            new.update(parts)
+            return new
+        if isinstance(value, deque):
+            return deque(parts.values(), value.maxlen)
+        if isinstance(value, (list, tuple, set)):
+            return getattr(value, "_make", type(value))(parts.values())
+        made = SimpleNamespace() if isinstance(value, SimpleNamespace) else object.__new__(type(value))
+        vars(made).update(parts)
+        return made
+    except TypeError:
+        return None

@@ -34,7 +34,9 @@ class Penalty:
         form, l2 = trained.form, checks.positive("l2", l2, or_zero=True)
         decays = np.zeros(1) if optimizer is None else _decays(trained, optimizer)
         if not decays.any():
-            return cls(l2 * np.r_[np.ones(form.features), bool(penalise_bias)][: len(form.offset)], centre)
+            weighted = l2 and trained.criterion.reduction == "weighted"
+            origin = "l2=, beside the weighted losses' sum over the number of rows" if weighted else ""
+            return cls(l2 * np.r_[np.ones(form.features), bool(penalise_bias)][: len(form.offset)], centre, origin)
         if l2 or centre is not None or penalise_bias:
             raise ValueError("the optimizer has weight decay, so leave out l2=, centre= and penalise_bias=")
         reduction = trained.criterion.reduction

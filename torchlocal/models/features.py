@@ -2,15 +2,16 @@
 
 import copy
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
 from torchlocal.models import copies
+from torchlocal.rows.core import require_finite
 
 CHUNK_ROWS = 256
+CHANGES = "features changes its own parameters as it runs, as an Embedding with max_norm does; turn that off"
 
 
 class Features:
@@ -27,62 +28,67 @@ class Features:
                 "features must be frozen, and must not have been trained on these rows. If it was not, say so by "
                 "calling features.requires_grad_(False)"
             )
-        self._module = copy.deepcopy(copies.unwrapped(module)).eval()
+        self._module = copies.set_mode(copy.deepcopy(copies.unwrapped(module)), False)
         tensors = (*self._module.parameters(), *self._module.buffers())
         self._like = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
-        self._ways: dict[tuple, Callable[[Tensor], Tensor]] = {}
+        self._at_once: dict[tuple, bool] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._like is not None:
-            x = x.to(self._like.device, self._like.dtype if x.is_floating_point() else None)
+        """A feature that is not a number, as from scaling a row of zeros, is 0."""
+        if x.is_floating_point():
+            require_finite("X", x)
+            x = x.to(torch.float64 if self._like is None else self._like.dtype)
+        x = x if self._like is None else x.to(self._like.device)
         with torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # one could depend on the rows
-            if (kind := (x.shape[1:], x.dtype)) not in self._ways:
-                self._ways[kind] = self._way(x.new_zeros(2, *x.shape[1:]))
+            if (kind := (x.shape[1:], x.dtype)) not in self._at_once:
+                self._at_once[kind] = self._takes_vmap(x)
             try:
-                return torch.cat([self._ways[kind](part) for part in x.split(CHUNK_ROWS)])
+                return torch.cat([self._apply(part, self._at_once[kind]) for part in x.split(CHUNK_ROWS)]).nan_to_num()
+            except _Stateful:
+                raise ValueError(CHANGES) from None
             except Exception as error:
                 cause = type(error).__name__
         # Raised outside the handler, whose error may quote the row.
         raise ValueError(f"features raised {cause} on a row")
 
-    def _way(self, made_up: Tensor) -> Callable[[Tensor], Tensor]:
-        """All rows at once under vmap, which keeps them apart, or else one by one. Made-up rows decide which."""
-        made_up[1] = 1
-        try:
-            first = [self._one_row(made_up[i]) for i in (0, 1, 0, 1)]
-        except Exception as error:
-            raise ValueError(f"features fails on a made-up row of shape {tuple(made_up.shape[1:])}: {error}") from None
-        if not all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in zip(first[:2], first[2:], strict=True)):
-            raise ValueError("features is random, or remembers earlier rows; it must be a function of one row")
-        for way in (vmap(self._one_row), lambda x: torch.stack([self._fresh(row) for row in x])):
+    def _takes_vmap(self, like: Tensor) -> bool:
+        """vmap keeps rows apart at little cost, but not every module runs under it. Made-up rows decide."""
+        usable, failure = [], ""
+        for row in (like.new_full((1, *like.shape[1:]), value) for value in (1, 0, 3)):
             try:
-                way(made_up)
-                return way
-            except Exception:
-                continue
-        raise ValueError("features must give every row an output of one shape")
-
-    def _one_row(self, row: Tensor) -> Tensor:
-        """What the call assigns to the module's attributes is undone, so that it cannot reach the next row."""
-        stores = [store for layer in self._module.modules() for store in (vars(layer), layer._buffers)]
-        before = [dict(store) for store in stores]
+                usable.append((row, self._apply(row, False)))
+            except _Stateful:
+                raise ValueError(CHANGES) from None
+            except Exception as error:
+                failure = failure or str(error)
+        if not usable:
+            raise ValueError(f"features fails on a made-up row of shape {tuple(like.shape[1:])}: {failure}")
+        if not all(torch.allclose(self._apply(row, False), seen, 0, 0, equal_nan=True) for row, seen in usable):
+            raise ValueError("features is random, or remembers earlier rows; it must be a function of one row")
         try:
-            output = self._module(row[None].clone())
-        finally:
-            for store, held in zip(stores, before, strict=True):
-                store.clear()
-                store.update(held)
-        if not isinstance(output, Tensor):
-            raise TypeError(f"it returns a {type(output).__name__}, and not one tensor")
-        return output[0] if output.shape[:1] == (1,) else output
+            self._apply(torch.cat([usable[0][0]] * 2), True)
+        except Exception:
+            return False
+        return True
 
-    def _fresh(self, row: Tensor) -> Tensor:
-        """Outside vmap a row could also be written into a buffer."""
-        tensors = [*self._module.parameters(), *self._module.buffers()]
-        tensors += [v for layer in self._module.modules() for v in vars(layer).values() if isinstance(v, Tensor)]
-        versions = [tensor._version for tensor in tensors]
-        output = self._one_row(row)
-        if versions != [tensor._version for tensor in tensors]:
-            raise ValueError("features changes its own tensors")
-        return output
+    def _apply(self, x: Tensor, at_once: bool) -> Tensor:
+        """Each call of the module gets a fresh copy, so that nothing it stores can reach another row."""
+        weights = list(self._module.parameters())
+
+        def one_row(row: Tensor) -> Tensor:
+            output = copy.deepcopy(self._module, {id(weight): weight for weight in weights})(row[None].clone())
+            if not isinstance(output, Tensor):
+                raise TypeError(f"it returns a {type(output).__name__}, and not one tensor")
+            return output[0] if output.shape[:1] == (1,) else output
+
+        if at_once:
+            return vmap(one_row)(x)
+        before, found = [weight.clone() for weight in weights], torch.stack([one_row(row) for row in x])
+        if not all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in zip(before, weights, strict=True)):
+            raise _Stateful
+        return found
+
+
+class _Stateful(Exception):
+    pass

@@ -16,11 +16,13 @@ from torchlocal import checks
 from torchlocal.checks import Array
 from torchlocal.glm.criteria import Link
 from torchlocal.models import copies
-from torchlocal.models.probing import Probe
+from torchlocal.models.probing import Probe, StoredValues
 
 NUDGE = 2.0**-12  # of one parameter: small enough not to saturate a sigmoid, and large beside rounding
 INPUT_SIZES = (1.0, 1e-3, 30.0, 1e6)
 TOLERANCE = 1e-6
+# The largest predictions that are tried, where float64 would soon lose them. A clamp further out only guards rounding.
+_REACHES = {Link.SIGMOID: 12.0, Link.SOFTMAX: 12.0, Link.NORMAL: 4.5, Link.EXP: 15.0}
 MOST_PARAMETERS = 4 * (checks.MAX_FEATURES + 1)
 USE_FEATURES = (
     "If the other layers were not trained on these rows, pass them as features= and the last layer as the model. "
@@ -69,20 +71,25 @@ class Form:
     def holds(self, shape: tuple[int, ...]) -> bool:
         """Whether the module computes this for rows of `shape`, flattened, at inputs and predictions of many sizes."""
         generator = np.random.default_rng(0)
-        reaches = (1.0, 1e5) if self.link in (Link.IDENTITY, Link.LOGITS) else (0.7,)
-        for size, reach in ((size, reach) for size in INPUT_SIZES for reach in reaches):
+        for size, reach in ((size, reach) for size in INPUT_SIZES for reach in (1.0, _REACHES.get(self.link, 1e5))):
             x = size * generator.uniform(-1, 1, (48, self.features))
             scales = np.r_[np.full(self.features, size * math.sqrt(self.features)), 1][: len(self.offset)]
-            coefficients = 2 * reach * generator.uniform(-1, 1, len(scales)) / scales
+            coefficients = generator.uniform(-1, 1, len(scales)) / scales
+            coefficients *= (
+                reach / np.abs(x @ coefficients[: self.features] + coefficients[self.features :].sum()).max()
+            )
             # What changes no coefficient, such as the sum of two classes' weights, must change no prediction.
             idle = generator.normal(size=self.probe.size) / max(size, 1)
-            theta = self.parameters_for(coefficients) + idle - self.parameters_for(self.matrix @ idle + self.offset)
+            idle -= self.parameters_for(self.matrix @ idle + self.offset)
             expected = x @ coefficients[: self.features] + coefficients[self.features :].sum()
             try:
-                found = _predictor(self.link, self.probe(theta, x.reshape(len(x), *shape)))
+                thetas = (self.parameters_for(sign * coefficients) + idle for sign in (1, -1))
+                found = [_predictor(self.link, self.probe(theta, x.reshape(len(x), *shape))) for theta in thetas]
             except Exception:
                 return False
-            if not np.allclose(found, expected, rtol=0, atol=TOLERANCE * (reach + size * np.abs(self.offset).max())):
+            if not np.allclose(
+                found, [expected, -expected], rtol=0, atol=TOLERANCE * (reach + size * np.abs(self.offset).max())
+            ):
                 return False
         return True
 
@@ -96,6 +103,12 @@ def recognise(module: nn.Module, width: int | None) -> Form:
         for features in _widths(module, width):
             try:
                 return _form(probe, features)
+            except StoredValues:
+                raise _refusal(
+                    module,
+                    "it uses a buffer or a stored tensor, which may have been computed from the rows. If it is public, "
+                    "move that step into a module of its own, and pass it as features=",
+                ) from None
             except _Misfit as misfit:
                 causes.append((0, str(misfit)))
             except Exception as error:
@@ -147,10 +160,7 @@ def _form(probe: Probe, features: int) -> Form:
             "rest, with nn.Linear(d, 1) and BCEWithLogitsLoss, or see torchlocal.paper.SmoothOutputPerturbation"
         )
     if np.isnan(probe(np.full(probe.size, 0.01), basis + np.linspace(1, 2, len(basis))[:, None])).any():
-        raise _Misfit(
-            "it uses a buffer or a stored tensor, which may have been computed from the rows. If it is public, "
-            "move that step into a module of its own, and pass it as features="
-        )
+        raise StoredValues
     for link in (link for link, (needed, _) in _INVERSES.items() if needed == count):
         found = _predictor(link, outputs.reshape(-1, count)).reshape(len(outputs), -1)
         if not np.isfinite(found).all():

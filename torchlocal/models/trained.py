@@ -1,6 +1,6 @@
 """A trained module and its loss, as a GLM: its problem, its coefficients, and a module for other coefficients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from torchlocal.glm import domains
 from torchlocal.glm.criteria import criterion
 from torchlocal.glm.design import Design
 from torchlocal.glm.problem import Problem
-from torchlocal.models import copies
-from torchlocal.models.probing import Probe
+from torchlocal.models import copies, pruning
 from torchlocal.models.recognition import recognise
 
 
@@ -23,6 +22,14 @@ class Trained:
     def __init__(self, model: nn.Module, loss: Any, domain: domains.Domain | None) -> None:
         self._model, self.domain = model, domains.unbounded() if domain is None else domains.checked(domain)
         self.form = recognise(model, self.domain.width)
+        trainable = {
+            name: p.requires_grad for (name, p), used in zip(self.parameters.items(), self.used(), strict=True) if used
+        }
+        if len(set(trainable.values())) > 1:
+            raise ValueError(
+                f"the model's {min(trainable, key=trainable.__getitem__)!r} is frozen and others are not, but a fit "
+                "frees them all; remove it, as with bias=False, or unfreeze it"
+            )
         self.criterion = criterion(loss, self.form.link)
         self.design = Design(self.domain, self.form.features, self.form.intercept)
         loss = self.criterion.loss
@@ -57,9 +64,9 @@ class Trained:
         with np.errstate(all="ignore"):  # a warning would depend on the weights
             return self.form.matrix @ np.concatenate(parts) + self.form.offset
 
-    def builder(self) -> Callable[[Sequence[float]], nn.Module]:
+    def builder(self, keep: Collection[str]) -> Callable[[Sequence[float]], nn.Module]:
         """A function from coefficients to a module of the model's class, with only the settings that it needs."""
-        removed = self._idle_attributes()
+        edits = pruning.edits(self._model, self.form, [keep] if isinstance(keep, str) else keep)
 
         def build(coefficients: Sequence[float]) -> nn.Module:
             olds, parts = self.parameters.values(), self._split(self.form.parameters_for(np.array(coefficients)))
@@ -69,27 +76,19 @@ class Trained:
                     id(old): nn.Parameter(torch.tensor(part.reshape(old.shape), dtype=old.dtype, device=device))
                     for old, part in zip(olds, parts, strict=True)
                 }
-                return copies.skeleton(self._model, values, 0.0, removed).to(device).eval()
+                return copies.set_mode(copies.skeleton(self._model, values, 0.0, edits, device), False)
 
+        build([0.0] * self.design.size)  # so that any failure comes before the budget is charged
         return build
 
-    def _idle_attributes(self) -> set[copies.Attribute]:
-        """Those that can be emptied without changing a prediction. Training may have left anything in them."""
-        generator = np.random.default_rng(0)
-        theta, x = generator.normal(size=self.form.probe.size) / 8, generator.normal(size=(8, self.form.features))
-
-        def outputs(removed: set[copies.Attribute], training: bool) -> bytes | None:
-            try:
-                return Probe(self._model, training, removed)(theta, x).tobytes()
-            except Exception:
-                return None
-
-        idle: set[copies.Attribute] = set()
-        expected = {training: outputs(idle, training) for training in (False, True)}
-        for attribute in copies.removable(self._model):
-            if all(outputs(idle | {attribute}, training) == found for training, found in expected.items()):
-                idle.add(attribute)
-        return idle
+    def hooked(self) -> bool:
+        """Whether it has forward hooks other than Opacus's. They are never run, and may have changed its output."""
+        hooks = [
+            hook
+            for _, layer in copies.layers(self._model)
+            for hook in (*layer._forward_hooks.values(), *layer._forward_pre_hooks.values())
+        ]
+        return any(not getattr(getattr(hook, "func", hook), "__module__", "").startswith("opacus") for hook in hooks)
 
     def _split(self, flat: np.ndarray) -> list[np.ndarray]:
         return np.split(flat, np.cumsum([parameter.numel() for parameter in self.parameters.values()])[:-1])

@@ -38,18 +38,25 @@ def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) 
     """
     loss, domain, d = problem.loss, problem.design.domain, problem.design.features
     low, high = (np.r_[bounds, limit] for bounds, limit in zip(domain.bounds(), loss.outcome_range, strict=True))
-    declared = [j for factor in domain.factors() for j in factor]
-    unknown = [j for j in range(d + (not loss.labels)) if j not in declared and low[j] <= 0 <= high[j]]
+    factors = domain.factors() if problem.absorbed is None else problem.absorbed
+    declared = [j for factor in factors for j in factor]
+    last = d + (not loss.labels and problem.absorbed is None)
+    unknown = [j for j in range(last) if j not in declared and low[j] <= 0 <= high[j]]
     found = {d: _labels(asker, loss.labels, complete)} if loss.labels else {}
 
     # Most wide designs are made of indicators, which need only a count each.
-    ones, others, blur = _count(asker, declared, unknown, len(domain.factors()), complete)
-    for factor in domain.factors():
+    ones, others, blur = _count(asker, declared, unknown, len(factors), complete, problem.absorbed is not None)
+    for factor in factors:
         found |= sparse.indicators({j: ones[j] for j in factor}, blur)
     plain = [
         j for j in unknown if ones[j] > tuning.SIGNIFICANT * blur and others[j] < min(blur * tuning.LIKELY, ones[j] / 3)
     ]
     found |= sparse.indicators({j: ones[j] for j in plain}, blur)
+    if problem.absorbed is not None:
+        # Less a person's mean, an uncommon indicator is many small values, which would hide its few large ones.
+        levels = {j for factor in factors if len(factor) > 1 for j in factor}
+        uncommon = [j for j in found if j in levels or (j not in asked and ones[j] < tuning.UNCOMMON / 2)]
+        found, unknown = {j: _centred(found[j]) for j in uncommon}, []
 
     usual = {
         j: (0.0, 0.0)
@@ -73,6 +80,10 @@ def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) 
     return [found[j] for j in range(d + 1)]
 
 
+def _centred(indicator: Column) -> Column:
+    return replace(indicator, values=tuning.WITHIN * (indicator.values - indicator.mean), step=tuning.WITHIN)
+
+
 def _labels(asker: Asker, labels: tuple[float, float], complete: float) -> Column:
     """A rare label is counted again, more closely."""
     first = min(asker.share_for(1, tuning.COUNT_NOISE * complete / 6), tuning.COUNT_SHARE / 2)
@@ -85,18 +96,22 @@ def _labels(asker: Asker, labels: tuple[float, float], complete: float) -> Colum
 
 
 def _count(
-    asker: Asker, declared: list[int], unknown: list[int], factors: int, complete: float
+    asker: Asker, declared: list[int], unknown: list[int], factors: int, complete: float, cells: bool
 ) -> tuple[dict[int, float], dict[int, float], float]:
     """(each column's share of ones, each unknown one's share of values other than 0 and 1, their noise).
 
     A row splits its vote among the columns in which it is not 0, and one more that measures the votes' mean weight.
+    With `cells`, the columns are counted as they were before each person's mean was taken off.
     """
     listed = declared + unknown
     if not listed:
         return {}, {}, 0.0
 
     def votes(units: Units) -> Tensor:
-        x, maybe = units.x[:, listed], units.x[:, unknown]
+        rows = (
+            units.cells.masked_fill(units.x[:, :1].isnan(), math.nan) if cells and units.cells is not None else units.x
+        )
+        x, maybe = rows[:, listed], rows[:, unknown]
         return torch.cat([x == 1, (maybe.abs() > 0) & (maybe != 1), ~x[:, :1].isnan()], dim=1).double()
 
     groups = factors + min(len(unknown), 2 * math.sqrt(len(unknown)))

@@ -11,6 +11,8 @@ from torchlocal.glm.domains import LARGEST_BOUND
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import tuning
 from torchlocal.onestep.locating import Column
+from torchlocal.onestep.queries import Units
+from torchlocal.onestep.weighting import Weighting
 from torchlocal.rows import Batch, Rows
 from torchlocal.rows.regression import targets
 
@@ -32,11 +34,14 @@ class Standard:
         rarest: the least share of rows that hold the rare values of one of them, or 1.
     """
 
-    def __init__(self, problem: Problem, columns: list[Column], complete: float, asked: list[int]) -> None:
-        design = problem.design
+    def __init__(
+        self, problem: Problem, columns: list[Column], complete: float, asked: list[int], weighting: Weighting
+    ) -> None:
+        design, self.weighting = problem.design, weighting
         self.loss, self.names, self.complete = problem.loss, problem.names, complete
         self.intercept, self.size, self._domain = design.intercept, design.size, design.domain
         *self.features, self.outcome = columns
+        self._absorbed = problem.absorbed or []
         self.asked, unranged = asked, np.abs(self._domain.bounds()).max(axis=0) >= LARGEST_BOUND
         self.unsized = [j for j in asked if columns[j].guessed and unranged[j]] + [-1] * self.outcome.guessed
         self.rarest = min((sum(share for _, share in columns[j].rare()) or 1.0 for j in asked), default=1.0)
@@ -65,21 +70,31 @@ class Standard:
 
     def rows(self, rows: Rows) -> Rows:
         """Standard rows. An incomplete one is all zeros."""
-        d = len(self.features)
 
         def prepare(batch: Batch) -> tuple[Tensor, Tensor]:
-            z = torch.ones(len(batch.y), self.size, dtype=torch.float64, device=batch.x.device)
-            z[:, :d] = self._domain.project(batch.x.double()).sub_(z.new_tensor(self._shift))
-            z[:, :d] *= z.new_tensor(1 / self._scale)
-            if self._limits is not None:
-                z[:, :d].clamp_(-z.new_tensor(self._limits), z.new_tensor(self._limits))
+            z = self.transform(batch.x)
             return z if batch.complete is None else z.mul_(batch.complete[:, None]), targets(batch, self.loss)
 
         return rows.view(prepare, self.size)
 
-    def present(self, z: Tensor) -> Tensor | float:
-        """1 for a complete row, and otherwise 0. Only a table has incomplete rows, and it always has an intercept."""
-        return z[:, -1] if self.intercept else 1.0
+    def transform(self, x: Tensor) -> Tensor:
+        d, z = len(self.features), torch.ones(len(x), self.size, dtype=torch.float64, device=x.device)
+        z[:, :d] = self._domain.project(x.double()).sub_(z.new_tensor(self._shift))
+        z[:, :d] *= z.new_tensor(1 / self._scale)
+        if self._limits is not None:
+            z[:, :d].clamp_(-z.new_tensor(self._limits), z.new_tensor(self._limits))
+        return z
+
+    def weights(self, units: Units) -> Tensor | float:
+        """Each row's, which is 0 if it is incomplete. A complete unit's add up to about 1 on average."""
+        return units.weight / self.weighting.weight
+
+    def offsets(self, units: Units) -> Tensor:
+        return units.offset - self.weighting.offset
+
+    def predictions(self, units: Units, theta: Array) -> Tensor:
+        plain = units.x @ units.x.new_tensor(theta)
+        return plain + self.offsets(units) if units.offset.ndim else plain
 
     def moment(self) -> Array:
         """E[zzᵀ] over complete rows, if the columns were independent but for the levels of one factor."""
@@ -89,6 +104,10 @@ class Standard:
             # Noise can leave no room for the reference level, which is then given that of an average one.
             shares, total = means[factor], means[factor].sum() * (1 + (len(factor) > 1) / len(factor))
             covariance[np.ix_(factor, factor)] = np.diag(shares) - np.outer(shares, shares) / max(total, 1)
+        for factor in (factor for factor in self._absorbed if len(factor) > 1):
+            shares = np.array([self.features[j].shares[1] for j in factor])
+            total = max(shares.sum() * (1 + 1 / len(factor)), 1)
+            covariance[np.ix_(factor, factor)] = tuning.WITHIN**2 * (np.diag(shares) - np.outer(shares, shares) / total)
         centre = np.r_[(means - self._shift) / self._scale, 1][: self.size]
         moment = np.outer(centre, centre)
         moment[: len(means), : len(means)] += covariance / np.outer(self._scale, self._scale)

@@ -1,11 +1,12 @@
 """The facade of the one-step method."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from torchlocal import checks
-from torchlocal.call import Call, package
+from torchlocal.call import Call, package, unit
 from torchlocal.glm import domains
 from torchlocal.glm.criteria import criterion
 from torchlocal.glm.design import Design
@@ -13,6 +14,7 @@ from torchlocal.glm.problem import Coordinate, Problem, Targets
 from torchlocal.onestep import route
 from torchlocal.privacy.budget import Budget
 from torchlocal.rows import as_source
+from torchlocal.rows.forms import refuse_shared_people
 
 
 class OneStep:
@@ -63,6 +65,8 @@ class OneStep:
         coordinate: Coordinate | None = None,
         direction: Any = None,
         keys: Any = None,
+        person: Any = None,
+        weights: Any = None,
         budget: Budget | None = None,
         seed: int | None = None,
         distributed: bool = False,
@@ -71,11 +75,12 @@ class OneStep:
 
         The arguments are those of `LocalOutputPerturbation.release`.
         """
-        cost = route.cost(self.epsilon, self.delta)
+        cost = replace(route.cost(self.epsilon, self.delta), unit=unit(person))
         call = Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
         with call.group.together():
-            source = as_source(X, y, keys=keys)
+            source = as_source(X, y, keys=keys, person=person, weights=weights)
             features = source.features()
+        refuse_shared_people(person, X, call.group)
         features = max(call.group.gather(features))
         if features == 0:
             raise ValueError("the data has no rows, or no features")

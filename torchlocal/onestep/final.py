@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from torch import Tensor
 
-from torchlocal.onestep import clipping, queries, tuning
+from torchlocal.onestep import clipping, means, queries, shaping, tuning
 from torchlocal.onestep.influence import Influence
 from torchlocal.onestep.pilot import Pilot
 from torchlocal.onestep.queries import Answer, Asker, Moments, Query, Units
@@ -41,6 +41,9 @@ class Estimate:
         value, noise, sampling, pilot, clip = (factor * part for part in scaled)
         return Estimate(value, noise, sampling, pilot, clip, self.stretch, self.faults, self.doubts)
 
+    def plus(self, constant: float) -> "Estimate":
+        return replace(self, value=self.value + constant)
+
 
 @dataclass(frozen=True)
 class _Slope:
@@ -74,10 +77,15 @@ class Walk:
             return None
         objective, along = self.pilot.objective, self.influence.along
         theta = self.pilot.theta + self._place * self.influence.vector
+
+        def curvatures(units: Units) -> Tensor:
+            return objective.derivatives(units, theta)[1] * along(units) ** 2
+
+        if asker.plenty > 2:
+            return queries.positive_sum(curvatures, means.reach(asker, curvatures, most / 2), most / 2)
         clip = max(objective.level * self.shape.reach**2, self.influence.curvature / 4)
-        share = min(asker.share_for(clip, tuning.CURVATURE_NOISE * self.curvature), most)
         return queries.positive_sum(
-            lambda units: objective.derivatives(units, theta)[1] * along(units) ** 2, clip, share
+            curvatures, clip, min(asker.share_for(clip, tuning.CURVATURE_NOISE * self.curvature), most)
         )
 
     def learn_curvature(self, answer: Answer) -> None:
@@ -95,12 +103,17 @@ class Walk:
     def slope_query(self, asker: Asker, share: float, whole: float) -> Query:
         """On `share`, with the clip that suits the `whole` share of all the steps."""
         self.clip = self.shape.clip(1 / (asker.power * math.sqrt(whole)))
+        return queries.moments(self.terms, *self.clip, share)
+
+    def terms(self, units: Units) -> Tensor:
+        """Each row's h'·v·z, where the steps have got to."""
         theta = self.pilot.theta + self._place * self.influence.vector
+        return self.pilot.objective.slopes(units, theta) * self.influence.along(units)
 
-        def terms(units: Units) -> Tensor:
-            return self.pilot.objective.slopes(units, theta) * self.influence.along(units)
-
-        return queries.moments(terms, *self.clip, share)
+    def term_size(self) -> float:
+        """The root mean square of the units' terms, or the noise on that if it is larger."""
+        square = self._slopes[-1].terms.square()
+        return math.sqrt(max(float(square.mean), square.std))
 
     def step(self, answer: Answer) -> None:
         standard, v, terms = self.pilot.standard, self.influence.vector, Moments(answer, *self.clip)
@@ -150,7 +163,9 @@ class Walk:
         stretch = (
             1 / math.sqrt(1 - min(tuning.FIELLER * self.doubt, 0.95) ** 2) / np.clip(2 - 2 * self.explained, 0.05, 1)
         )
-        stretch *= 1 + tuning.FLATTENING * min(math.hypot(noise, sampling, pilot_std) / self.linear_range(), 7) ** 2
+        flat = min(math.hypot(noise, sampling, pilot_std) / self.linear_range(), 7) ** 2
+        private = math.hypot(noise, pilot_std)
+        stretch *= 1 + tuning.FLATTENING * flat * (private / max(private, tuning.FLAT_NOISE * sampling)) ** 2
         return self._hedged(Estimate(self._origin + place, noise, sampling, pilot_std, clip_std, float(stretch)))
 
     def _hedged(self, found: Estimate) -> Estimate:
@@ -209,7 +224,7 @@ class Walk:
 def walk(asker: Asker, pilot: Pilot, found: list[Influence]) -> list[Walk]:
     """Spend all that is left, in equal parts, on the directions."""
     count = len(found)
-    shapes = clipping.shapes(asker, pilot, found, asker.noise.left / count)
+    shapes = shaping.shapes(asker, pilot, found, asker.noise.left / count)
     walks = [Walk(v, shape) for v, shape in zip(found, shapes, strict=True)]
     whole, last = asker.noise.left / count, False
     while not last:

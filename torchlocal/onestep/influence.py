@@ -31,10 +31,10 @@ class Influence:
 
     _whitened: Array
 
-    def __init__(self, pilot: Pilot, direction: Array) -> None:
+    def __init__(self, pilot: Pilot, direction: Array, asked: list[int]) -> None:
         self.pilot, self.direction, geometry = pilot, direction, pilot.geometry
         features = pilot.standard.features
-        self.asked = np.flatnonzero(direction[: len(features)]).tolist()
+        self.asked = asked
         self.discrete = all(features[j].step for j in self.asked)
         self.small_group = any(0 < sum(m for _, m in features[j].rare()) < tuning.SMALL_GROUP for j in self.asked)
         self.hidden = len(self.asked) == 1 and self.discrete and not features[self.asked[0]].seen
@@ -68,18 +68,27 @@ class Influence:
         size = math.sqrt(self.curvature * self.pilot.objective.level) * self.pilot.geometry.typical_norm()
         return surveys.Grid(size, tuning.COARSE_BINS)
 
-    def rare_values(self) -> list[tuple[int, float, float]]:
-        """(feature, standard value, share of units) for each feature's rare values."""
-        standard = self.pilot.standard
-        return [(j, *rare) for j in range(len(standard.features)) for rare in standard.rare_values(j)]
+    def rare_values(self) -> list[tuple[float, float, float]]:
+        """(v·z, the whitened norm, the share of units) for each feature's rare values.
+
+        Columns that are rare together, as a level is with its interactions, cancel. The Hessian limits what is left.
+        """
+        standard, geometry, level, found = self.pilot.standard, self.pilot.geometry, self.pilot.objective.level, []
+        for j, column in enumerate(standard.features):
+            for value, mass in standard.rare_values(j):
+                room = tuning.RARE_ROOM / math.sqrt(mass * level) if column.seen else math.inf
+                most, length = room * math.sqrt(self.curvature), min(abs(value) * math.hypot(*geometry.frame[j]), room)
+                found.append((min(max(self.vector[j] * value, -most), most), length, mass))
+        return found
 
     def clip(self, asker: Asker, norms: Tail, share: float) -> tuple[float, float]:
         """For `column`. The few rows of a rare level may carry all of it, and must not be clipped away."""
         geometry, level, least = self.pilot.geometry, self.pilot.objective.level, 0.0
-        for j, value, mass in self.rare_values():
-            if mass * (along := abs(self.vector[j] * value)) ** 2 * level > self.curvature / 4:
-                norm = math.hypot(geometry.typical_norm(), value * math.hypot(*geometry.frame[j]))
-                least = max(least, tuning.RARE_COLUMN * along * level * norm)
+        for along, length, mass in self.rare_values():
+            if mass * along**2 * level > self.curvature / 4:
+                least = max(
+                    least, tuning.RARE_COLUMN * abs(along) * level * math.hypot(geometry.typical_norm(), length)
+                )
         return surveys.vector_clip(asker, norms, self.grid().scale, least, geometry.size, share)
 
     def learn(self, answer: Answer, bias: float) -> None:
@@ -142,18 +151,23 @@ def _across(normal: Array) -> Array:
     return np.delete(np.eye(len(normal)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror), axis, axis=1)
 
 
-def refine(asker: Asker, pilot: Pilot, directions: Array, share: float) -> list[Influence]:
-    """Spend about `share` on the pilot's gradient and then on each direction's H·v."""
+def polish(asker: Asker, pilot: Pilot, directions: int, share: float) -> float:
+    """Spend the gradient's part of `share` on the pilot, and return the part that is for the directions' H·v."""
     one = tuning.COLUMN_PARTS[pilot.objective.labelled]
-    part = (1 - (1 - one) / (1 + one * (math.sqrt(len(directions)) - 1))) * (pilot.standard.size > 1)
+    part = (1 - (1 - one) / (1 + one * (math.sqrt(directions) - 1))) * (pilot.standard.size > 1)
     pilot.polish(asker, share * (1 - part))
-    found = [Influence(pilot, direction) for direction in directions]
-    if part:
-        share *= part
+    return share * part
+
+
+def refine(asker: Asker, pilot: Pilot, directions: Array, asked: list[list[int]], share: float) -> list[Influence]:
+    """Spend about `share` on the directions, each of which is about the features that `asked` lists."""
+    found = [Influence(pilot, direction, features) for direction, features in zip(directions, asked, strict=True)]
+    if share:
         reserve = (asker.noise.left - share) * (1 - tuning.REPEATS)
-        for _ in range(MAX_ROUNDS):
+        for count in range(1, MAX_ROUNDS + 1):
             _round(asker, found, share * tuning.FIRST_PART)
-            if all(v.corrected < tuning.SETTLED_CORRECTION for v in found) or asker.noise.left - share < reserve:
+            settled = count > asker.plenty - 1 and all(v.corrected < tuning.SETTLED_CORRECTION for v in found)
+            if settled or asker.noise.left - share < reserve:
                 break
         _round(asker, found, share * (1 - tuning.FIRST_PART))
     return found

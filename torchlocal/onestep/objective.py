@@ -37,14 +37,14 @@ class Objective:
         self.level = self.flat_level = min(max(float(curvatures @ shares), 1e-100), 1e100)
 
     def slopes(self, units: Units, theta: Array) -> Tensor:
-        return self.loss.slope(units.x @ units.x.new_tensor(theta), units.y) * self._standard.present(units.x)
+        return self.loss.slope(self._standard.predictions(units, theta), units.y) * self._standard.weights(units)
 
     def derivatives(self, units: Units, theta: Array) -> tuple[Tensor, Tensor]:
         """Each row's slope and curvature."""
-        present = self._standard.present(units.x)
+        present = self._standard.weights(units)
         if not self.nonlinear:
             return self.slopes(units, theta), torch.full_like(units.y, self.level) * present
-        slope, curvature = self._smoothed(units.x @ units.x.new_tensor(theta), units.y)
+        slope, curvature = self._smoothed(self._standard.predictions(units, theta), units.y)
         return slope * present, curvature * present
 
     def smooth(self, radius: float) -> None:
@@ -64,7 +64,7 @@ class Objective:
     def survey(self, asker: Asker, theta: Array, expected: float, most: float) -> float:
         """Learn `level` on a share of at most `most`. Returns the mean curvature: `expected`, unless that is wrong."""
         peak = min(self.loss.max_curvature, self.loss.max_slope / self._radius if self._radius else math.inf)
-        if math.isinf(peak):
+        if math.isinf(peak) or self._standard.weighting.uneven:
             return self._survey_unbounded(asker, theta, expected, most)
         peak = peak if self.robust else min(peak, tuning.CURVATURE_RISE * self.level)
         share = min(asker.share_for(peak, tuning.CURVATURE_NOISE * expected), most)

@@ -50,13 +50,16 @@ class Pilot:
 
         curvature, nonlinear = standard.complete * self.objective.level, self.objective.nonlinear
         ease = self._ease(asker, curvature)
-        share = float(np.clip(tuning.ROUND_SHARE / ease, *tuning.ROUND_SHARES)) * asker.noise.left / (1 + nonlinear)
-        self._room = max(tuning.ROOM, tuning.ROOM_GROWTH * ease * math.sqrt(share))
+        least, most = tuning.ROUND_SHARES
+        share = (
+            float(np.clip(tuning.ROUND_SHARE / ease, least * asker.plenty, most)) * asker.noise.left / (1 + nonlinear)
+        )
+        self._room = _room(ease, share)
         self.geometry = Geometry(standard, moment, curvature, standard.steps**2 * tuning.FLOOR / (self._room * p))
         reserve = (1 - tuning.APPROACH_SHARE) * asker.noise.left
-        for _ in range(MAX_ROUNDS):
+        for count in range(1, MAX_ROUNDS + 1):
             # A short step may be mere noise, so a nonlinear fit must settle twice, the second time on more budget.
-            confirmed = self.settled or not nonlinear
+            confirmed = (self.settled or not nonlinear) and count > asker.plenty - 1
             self._round(asker, share, tuning.HESSIAN_PARTS[0])
             share *= 1.5 if self.settled else 1
             if (self.settled and confirmed) or asker.noise.left - share < reserve:
@@ -64,7 +67,7 @@ class Pilot:
 
     def polish(self, asker: Asker, share: float) -> None:
         """Spend about `share` on rounds that are mostly for the gradient."""
-        self._room = max(self._room, tuning.ROOM_GROWTH * self.ease(asker) * math.sqrt(share))
+        self._room = max(self._room, _room(self.ease(asker), share))
         part = tuning.HESSIAN_PARTS[1] * self.objective.nonlinear
         reserve = (asker.noise.left - share) * (1 - tuning.REPEATS)
         for _ in range(MAX_ROUNDS):
@@ -108,28 +111,35 @@ class Pilot:
         room = min(self._room * typical**2, geometry.longest_norm() ** 2)
         radius = max(tuning.LABEL_RADIUS * typical, math.sqrt(self._room) * typical / 2)
 
+        uneven, spare = self.standard.weighting.uneven, self._room / tuning.ROOM
+        heaviest = tuning.HEAVIEST * spare**0.25 if uneven else 1.0
+
         # Rows far out in the design get less weight, the same in the gradient as in the Hessian, so that the round is
         # a true Newton step on a weighted objective. A weight that looked at a label would weaken the rarer one.
         def weighted(units: Units, order: int = 0) -> tuple[Tensor, Vectors]:
             z = units.once(geometry.whiten)
             weights = (room / z.norms.square()).clamp_(max=1)
             weights = torch.minimum(weights, radius / z.norms) if objective.labelled else weights
+            if uneven:
+                own = units.total(self.standard.weights(units) * torch.ones_like(weights))
+                weights = weights * units.each(heaviest / own.clamp(min=heaviest))
             return weights * units.once(self.derivatives)[order], z
 
-        if objective.labelled:
+        if objective.labelled and not uneven:
             clip, bias = loss.max_slope * radius, tuning.LABEL_BIAS * objective.slope_size * typical / self._room
         else:
             clip, bias = self._clip(asker, weighted, surveys.rough_share(asker, share), share * (1 - hessian_part))
         share = min(share, 0.9 * asker.noise.left)  # the surveys may have been repeated
         asked = [queries.vector_sum(weighted, clip, share * (1 - hessian_part))]
         if hessian_part:
-            trace = room * min(objective.level * self._room / tuning.ROOM, loss.max_curvature)
+            steepest = objective.level * (spare if math.isfinite(loss.max_curvature) else spare**0.25)
+            trace = heaviest * room * min(steepest, loss.max_curvature)
             asked.append(queries.outer_sum(lambda units: weighted(units, 1), trace, share * hessian_part))
         gradient, *hessian = asker.ask(asked)
 
         self._remember(gradient, bias)
         change = geometry.learn(hessian[0], tuning.DRIFT * self.bend() * self._moved) if hessian else 1.0
-        self._check_overshoot()
+        self._check_overshoot(objective.slope_size / math.sqrt(geometry.curvature * asker.n))
         missed, moved = self._move(bias), self._moved * math.sqrt(geometry.curvature)
         noise = max(gradient.std, objective.slope_size / math.sqrt(geometry.curvature * asker.n))
         signal = math.sqrt(max(1 - geometry.size * (gradient.std / max(moved, gradient.std)) ** 2, 0))
@@ -158,13 +168,16 @@ class Pilot:
         std = math.hypot(answer.std, bias / math.sqrt(standard.size))
         self._gradients = [*self._gradients[1 - tuning.MEMORY :], _Gradient(self.theta, frame, value, std)]
 
-    def _check_overshoot(self) -> None:
-        """The slope's rise along the last step shows if the curvature there was taken too low."""
+    def _check_overshoot(self, sampling: float) -> None:
+        """The slope's rise along the last step shows if the curvature there was taken too low.
+
+        Another round's weights and clip can change a gradient by as much as its `sampling` error.
+        """
         if len(self._gradients) > 1:
             (old, new), p = self._gradients[-2:], self.geometry.size
             before, after = (np.linalg.solve(gradient.frame, new.theta - old.theta) for gradient in (old, new))
             # The step followed the old gradient's noise too, which by itself would make the slope seem to rise.
-            chance = p * old.std**2 + tuning.LIKELY * math.hypot(old.std, new.std) * math.hypot(*after)
+            chance = p * old.std**2 + tuning.LIKELY * math.hypot(old.std, new.std, sampling) * math.hypot(*after)
             self.geometry.stiffen(new.theta - old.theta, float(after @ new.value - before @ old.value) - chance)
 
     def _misfit(self) -> float:
@@ -199,3 +212,8 @@ class Pilot:
         nonlinear = min(tuning.DRIFT * bend * self._moved, 1.0) * length + 1 - length
         self.covariance = belief.covariance + ((nonlinear * size) ** 2 + bias**2 / p) * np.eye(p)
         return math.hypot(self._misfit(), nonlinear) * size
+
+
+def _room(ease: float, share: float) -> float:
+    room = max(tuning.ROOM, tuning.ROOM_GROWTH * ease * math.sqrt(share))
+    return min(room, tuning.AMPLE_ROOM * (room / tuning.AMPLE_ROOM) ** 0.25)

@@ -16,7 +16,7 @@ from torchlocal.checks import Array
 from torchlocal.glm.matrices import gram
 from torchlocal.onestep import tuning
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.rows import Rows
+from torchlocal.rows import Batch, Rows
 
 TINY = 1e-100  # a norm below this may have underflowed on the way, so it is not trusted
 # `moments` adds coordinates to a clipped value without adding to its sensitivity. The proof needs these three numbers.
@@ -40,12 +40,27 @@ class Vectors:
 
 @dataclass(frozen=True)
 class Units:
-    """A block of whole units. `owner` numbers each row's unit from 0; without it, each row is a unit."""
+    """A block of whole units. `owner` numbers each row's unit from 0; without it, each row is a unit.
+
+    `weight` is 0 for an incomplete row. The other fields are those of a Batch.
+    """
 
     x: Tensor
     y: Tensor
     owner: Tensor | None = None
+    weight: Tensor | float = 1.0
+    offset: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64, device="cpu"))
+    complete: Tensor | None = None
+    cluster: Tensor | None = None
+    cells: Tensor | None = None
     _known: dict[Callable, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor, rest: Batch) -> "Units":
+        weight = 1.0 if rest.weight is None else rest.weight
+        weight = weight if rest.complete is None else rest.complete.double() * weight
+        offset = y.new_zeros(()) if rest.offset is None else rest.offset
+        return cls(x, y, rest.owner, weight, offset, rest.complete, rest.cluster, rest.cells)
 
     def once(self, function: Callable[["Units"], Result]) -> Result:
         """`function` of this block, computed once however many queries of a pass use it."""
@@ -57,7 +72,7 @@ class Units:
         """Each unit's sum of its rows' values. What is not finite counts as 0."""
         if self.owner is None:
             return finite(values)
-        sums = values.new_zeros(len(self.owner.unique()), *values.shape[1:])
+        sums = values.new_zeros(len(self.once(_first_rows)), *values.shape[1:])
         return finite(sums.index_add_(0, self.owner, finite(values)))
 
     def each(self, values: Tensor) -> Tensor:
@@ -66,10 +81,13 @@ class Units:
 
     def first(self, values: Tensor) -> Tensor:
         """The values of each unit's first row."""
+        return values if self.owner is None else values[self.once(_first_rows)]
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Rows whose `total` is each unit's value."""
         if self.owner is None:
             return values
-        counts = torch.bincount(self.owner)
-        return values[self.owner.argsort(stable=True)[counts.cumsum(0) - counts]]
+        return values.new_zeros(len(self.owner), *values.shape[1:]).index_copy_(0, self.once(_first_rows), values)
 
     def vectors(self, weights: Tensor, vectors: Vectors) -> tuple[Tensor, Vectors]:
         """Each unit's sum of weight·vector, again as a weight and a vector."""
@@ -79,10 +97,15 @@ class Units:
         return torch.ones_like(sums.norms), sums
 
     def norms(self, weights: Tensor, vectors: Vectors) -> Tensor:
-        """For each row, the norm of its unit's sum of weight·vector, over the unit's number of rows."""
+        """The norm of each unit's sum of weight·vector, `spread` over its rows."""
         weights, sums = self.vectors(weights, vectors)
-        norms = weights.abs() * sums.norms
-        return norms if self.owner is None else self.each(norms / torch.bincount(self.owner))
+        return self.spread(weights.abs() * sums.norms)
+
+
+def _first_rows(units: Units) -> Tensor:
+    assert units.owner is not None
+    counts = torch.bincount(units.owner)
+    return units.owner.argsort(stable=True)[counts.cumsum(0) - counts]
 
 
 @dataclass(frozen=True)
@@ -203,6 +226,22 @@ def vote_sum(of: Scalars, share: float) -> Query:
     return Query(terms, math.sqrt(2), share)
 
 
+def group_sums(of: Scalars, groups: int, clip: float, share: float) -> Query:
+    """Of values, in each of the public groups. A unit's sums in all of them are scaled to a norm of at most `clip`."""
+
+    def terms(units: Units) -> Tensor:
+        assert units.cluster is not None
+        values, cluster = finite(of(units)), units.cluster
+        if units.owner is None:
+            return values.new_zeros(groups).index_add_(0, cluster, values.clamp(-clip, clip))
+        pairs, position = torch.unique(units.owner * groups + cluster, return_inverse=True)
+        sums = finite(values.new_zeros(len(pairs)).index_add_(0, position, values) / clip).clamp_(-1e100, 1e100)
+        norms = torch.bincount(pairs // groups, sums.square()).double().sqrt_().clamp_(min=1)
+        return values.new_zeros(groups).index_add_(0, pairs % groups, clip * (sums / norms[pairs // groups]))
+
+    return Query(terms, 2 * clip, share)
+
+
 def _count(values: Tensor, edges: Array) -> Tensor:
     bins = torch.bucketize(values.contiguous(), values.new_tensor(edges), right=True)
     return torch.bincount(bins.masked_fill_(values.isnan(), len(edges) + 1), minlength=len(edges) + 2)[:-1]
@@ -225,20 +264,26 @@ class Asker:
         """n·μ: the noise on a mean is sensitivity/(power·√share)."""
         return self.n * self.noise.mu
 
+    @property
+    def plenty(self) -> float:
+        """From 1 up, as μ grows so large that the last steps' noise is nothing beside the sampling error."""
+        return min(max(self.noise.mu / tuning.PLENTY[0], 1.0) ** 0.5, tuning.PLENTY[1])
+
     def share_for(self, sensitivity: float, std: float) -> float:
         """The share at which a mean has noise `std`."""
-        return max(min(sensitivity / (self.power * std), 1.0) ** 2, tuning.LEAST_SHARE)
+        return max(min(sensitivity / (self.power * std), 1.0) ** 2, tuning.LEAST_SHARE * self.plenty**2)
 
     def ask(self, queries: Sequence[Query]) -> list[Answer]:
         """Answer `queries` in one pass."""
-        sums = self.rows.sum(lambda x, y: sums_over(Units(x, y), queries))
+
+        def block(x: Tensor, y: Tensor, rest: Batch) -> list[Tensor]:
+            units = Units.of(x, y, rest)
+            return [query.terms(units) for query in queries]
+
+        sums = self.rows.sum_with(block)
         answers = []
         for query, total in zip(queries, sums, strict=True):
             add_noise = self.noise.symmetric if query.symmetric else self.noise.gaussian
             noisy = add_noise(total, query.sensitivity, query.share)
             answers.append(Answer(noisy / self.n, self.noise.std(query.sensitivity, query.share) / self.n))
         return answers
-
-
-def sums_over(units: Units, queries: Sequence[Query]) -> list[Tensor]:
-    return [query.terms(units) for query in queries]

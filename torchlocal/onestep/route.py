@@ -1,24 +1,60 @@
 """The one-step method from end to end: screen, describe the columns, fit a pilot, refine, and step."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchlocal.call import Call
+from torchlocal.checks import Array
 from torchlocal.glm.problem import Problem, Targets
-from torchlocal.onestep import columns, diagnosis, final, influence, screening, tuning
+from torchlocal.onestep import columns, covariance, diagnosis, effects, final, influence, screening, statistics, tuning
 from torchlocal.onestep.coordinates import Standard
-from torchlocal.onestep.final import Estimate
+from torchlocal.onestep.effects import Effect
+from torchlocal.onestep.final import Estimate, Walk
 from torchlocal.onestep.pilot import Pilot
 from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.weighting import Weighting
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
-from torchlocal.results import Certificate, Release
+from torchlocal.results import Certificate, Release, ReleaseTable
 from torchlocal.rows import Rows
 
 SAMPLE_NUMBERS = 2**24  # the most that a subsample may hold in memory
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What is wanted beyond the targets' own estimates.
+
+    Attributes:
+        effects: averages to estimate in place of the targets, one for each.
+        clusters: the number of public groups by which to cluster, or 0.
+        statistics: whether to count the complete rows, and find R².
+    """
+
+    effects: Sequence[Effect] = ()
+    clusters: int = 0
+    statistics: bool = False
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`correlation` is that of the estimates' sampling errors."""
+
+    estimates: list[Estimate]
+    walks: list[Walk]
+    correlation: Array
+    statistics: tuple[float | None, float | None] = (None, None)
+
+    def table(self, releases: list[Release], targets: Targets) -> ReleaseTable:
+        """Of `releases` whose sampling errors are those of the estimates, and whose other errors are independent."""
+        parts = [e.sampling_std / (r.std_error or math.inf) for e, r in zip(self.estimates, releases, strict=True)]
+        matrix = self.correlation * np.outer(parts, parts)
+        np.fill_diagonal(matrix, 1)
+        return ReleaseTable(tuple(releases), targets.aliases, tuple(map(tuple, matrix.tolist())), *self.statistics)
 
 
 def cost(epsilon: float, delta: float) -> Cost:
@@ -30,18 +66,40 @@ def predicted_inflation(problem: Problem, n: int, noise: NoiseSource) -> float:
     return 1.4 + 3 * problem.design.size**1.5 / (n * noise.mu * math.sqrt(noise.left))
 
 
-def estimates(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets) -> list[Estimate]:
+def find(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets, extras: Extras | None = None) -> Findings:
     """Spend all that `noise` has left on a pilot, and on steps along each direction. The results are in raw units."""
-    asked = np.flatnonzero(targets.directions[:, : problem.design.features].any(axis=0)).tolist()
-    asker, pilot, faults = _pilot(problem, rows, noise, asked)
-    directions, lengths = pilot.standard.directions(targets)
-    part = tuning.REFINING * (pilot.ease(asker) / len(directions) ** 0.25) ** (-2 / 3)
-    found = influence.refine(asker, pilot, directions, float(np.clip(part, *tuning.REFINING_SHARES)) * noise.left)
-    results = []
-    for walk, length in zip(final.walk(asker, pilot, found), lengths.tolist(), strict=True):
-        estimate = walk.estimate(asker.n)
-        results.append(replace(estimate.times(length), faults=faults, doubts=diagnosis.about_estimate(walk, estimate)))
-    return results
+    extras, count = extras or Extras(), len(targets.names)
+    held = [effect.features for effect in extras.effects] or [
+        np.flatnonzero(u[: problem.design.features]).tolist() for u in targets.directions
+    ]
+    asker, pilot, faults = _pilot(problem, rows, noise, sorted(set().union(*held)))
+    part = tuning.REFINING * (pilot.ease(asker) / count**0.25) ** (-2 / 3)
+    least, most = tuning.REFINING_SHARES
+    left = influence.polish(asker, pilot, count, float(np.clip(part, least * asker.plenty**1.5, most)) * noise.left)
+    averages = effects.averages(asker, pilot, extras.effects) if extras.effects else []
+    directions, lengths = (effects.directions(averages), None) if averages else pilot.standard.directions(targets)
+    found = influence.refine(asker, pilot, directions, held, left * (1 - tuning.REPEATS * bool(averages)))
+    fit = statistics.of_fit(asker, pilot, tuning.STATISTICS_SHARE * noise.left) if extras.statistics else (None, None)
+
+    kept = (tuning.CLUSTER_SHARE if extras.clusters else tuning.CORRELATION_SHARE * (count > 1)) * noise.left
+    walks = final.walk(Asker(asker.rows, noise.part(noise.left - kept)) if kept else asker, pilot, found)
+    steps = [walk.estimate(asker.n) for walk in walks]
+    steps = [
+        replace(e, faults=faults, doubts=diagnosis.about_estimate(w, e)) for w, e in zip(walks, steps, strict=True)
+    ]
+    if extras.clusters:
+        steps, correlation = covariance.clustered(
+            asker, list(map(covariance.Terms.of, walks)), steps, extras.clusters, noise.left
+        )
+    else:
+        correlation = covariance.of_walks(asker, walks, noise.left) if kept else np.eye(1)
+    if lengths is None:
+        return Findings([a.estimate(e, asker.n) for a, e in zip(averages, steps, strict=True)], walks, correlation, fit)
+    shifts = targets.directions[:, -1] * pilot.standard.weighting.offset
+    raw = [
+        e.times(length).plus(-shift) for e, length, shift in zip(steps, lengths.tolist(), shifts.tolist(), strict=True)
+    ]
+    return Findings(raw, walks, correlation, fit)
 
 
 def releases(
@@ -51,8 +109,10 @@ def releases(
     noise: NoiseSource,
     targets: Targets,
     certificate: Certificate | None = None,
-) -> list[Release]:
-    return [
+    extras: Extras | None = None,
+) -> ReleaseTable:
+    found = find(problem, rows, noise, targets, extras)
+    made = [
         call.release(
             name,
             estimate.value,
@@ -61,30 +121,41 @@ def releases(
             std_error=estimate.std_error,
             warning=diagnosis.joined(estimate.faults + estimate.doubts),
             certificate=certificate,
+            dof=extras.clusters - 1 if extras and extras.clusters else None,
         )
-        for name, estimate in zip(targets.names, estimates(problem, rows, noise, targets), strict=True)
+        for name, estimate in zip(targets.names, found.estimates, strict=True)
     ]
+    return found.table(made, targets)
+
+
+def vector(problem: Problem, rows: Rows, noise: NoiseSource) -> tuple[Array, list[str]]:
+    """(the raw θ of a pilot that has nearly all that is left, its warnings)."""
+    asker, pilot, faults = _pilot(problem, rows, noise, [])
+    pilot.polish(asker, 0.7 * noise.left)
+    return pilot.standard.to_standard.T @ pilot.theta, faults + diagnosis.about_pilot(pilot)
 
 
 def vector_release(
     call: Call, problem: Problem, rows: Rows, noise: NoiseSource, certificate: Certificate | None = None
 ) -> Release:
-    """The raw θ of a pilot that has nearly all that is left."""
-    asker, pilot, faults = _pilot(problem, rows, noise, [])
-    pilot.polish(asker, 0.7 * noise.left)
-    theta, warning = pilot.standard.to_standard.T @ pilot.theta, diagnosis.joined(faults + diagnosis.about_pilot(pilot))
-    return call.release("all", tuple(theta.tolist()), "one-step", certificate=certificate, warning=warning)
+    theta, warnings = vector(problem, rows, noise)
+    return call.release(
+        "all", tuple(theta.tolist()), "one-step", certificate=certificate, warning=diagnosis.joined(warnings)
+    )
 
 
 def _pilot(problem: Problem, rows: Rows, noise: NoiseSource, asked: list[int]) -> tuple[Asker, Pilot, list[str]]:
     """(an asker on the standard rows, the pilot, the warnings about the input)."""
     few = _subsample(rows, noise, problem.design.size)
-    screened = screening.screen(Asker(few, noise), problem, rows.gaps)
-    projected = columns.projected_rows(few, problem)
+    # The columns are described by one row of each person.
+    sampled = few.representatives(noise.public_seed()) if rows.people else few
+    screened = screening.screen(Asker(sampled, noise), problem, rows.gaps)
+    projected = columns.projected_rows(sampled, problem)
     described = columns.describe(Asker(projected, noise), problem, screened.complete, asked)
-    everyone = projected if few is rows else columns.projected_rows(rows, problem)
+    everyone = projected if sampled is rows else columns.projected_rows(rows, problem)
     empty = screening.empty_levels(Asker(everyone, noise), problem, described, screened.complete)
-    standard = Standard(problem, described, screened.complete, asked)
+    weighting = Weighting.of(Asker(everyone, noise), screened.complete, problem.design.intercept)
+    standard = Standard(problem, described, screened.complete, asked, weighting)
     asker = Asker(standard.rows(rows), noise)
     pilot = Pilot(asker if few is rows else Asker(standard.rows(few), noise), standard)
     return asker, pilot, diagnosis.about_input(problem.names, screened, empty)

@@ -75,7 +75,7 @@ def empty_levels(asker: Asker, problem: Problem, columns: list[Column], complete
     factors = [list(factor) for factor in problem.design.domain.factors()]
     declared = {j for factor in factors for j in factor}
     factors.append([j for j, column in enumerate(columns[:-1]) if j not in declared and column.rare()])
-    crowded = {j for factor in factors if len(factor) > tuning.FEW_LEVELS for j in factor}
+    crowded = {j for factor in factors if len(factor) > tuning.FEW_LEVELS for j in factor} | problem.pooled
     suspects = [
         j
         for j, column in enumerate(columns[:-1])

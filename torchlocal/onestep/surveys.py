@@ -130,7 +130,7 @@ def vector_clip(asker: Asker, norms: Tail, guess: float, least: float, size: int
         return max(guess, least), 0.0
     clips = norms.levels[: CELLS // 2]
     risk = np.hypot(2 * clips * math.sqrt(size / share) / asker.power, tuning.VECTOR_BIAS * norms.excess(clips))
-    clip = max(float(clips[np.argmin(risk)]), norms.passed_by(norms.masses.sum() / 2), least)
+    clip = max(float(clips[np.argmin(risk)]), norms.passed_by(norms.masses.sum() / 2), least) * asker.plenty**0.5
     return clip, tuning.COHERENCE * float(norms.excess(np.array(clip)))
 
 

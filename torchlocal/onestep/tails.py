@@ -53,7 +53,7 @@ class Tail:
         if not past.any():
             return self
         prior = max(expected, std / 10)
-        options = np.geomspace(prior / 30, max(30 * prior, 2 * share), 200)
+        options = np.geomspace(min(prior / 30, std), max(30 * prior, 2 * share), 200)
         score = -(((options - share) / std) ** 2) / 2 - 2 * np.log1p(
             (np.log(options / prior) / tuning.COUNT_DOUBT) ** 2 / 3
         )

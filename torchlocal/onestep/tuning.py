@@ -10,6 +10,7 @@ CERTAIN = 4.5  # for a warning, or a count far out, where a false one would swam
 
 # The budget.
 LEAST_SHARE = 0.0002  # of any query, so that all noise vanishes as ε grows
+PLENTY = (1.5, 5.0)  # past this μ the stages' least shares grow, by up to this factor, to make the fit exact
 COUNT_NOISE = 0.03  # as a share of the rows: shows the bins that hold the bulk of a column
 COUNT_SHARE = 0.015  # the most for counting the indicators, or for one round of whitening the numbers
 COLUMNS_SHARE = 0.1  # the most for finding the numeric columns
@@ -36,6 +37,7 @@ UNCOMMON = 0.3  # a value that fewer rows hold can hide in a later histogram's n
 SPARSE_CLARITY = 18.0  # standard deviations at which a sparse column's rows can be shared out among a few bins
 UNSEEN_TAIL = 3.0  # standard deviations past its last visible bin to which a control is taken to reach
 FAR_ROWS = 25.0  # times a narrow cluster's variance: rows outside it that add less are only its tail
+WITHIN = 0.9  # of an indicator's spread: what is left once the mean of a person's few rows is taken off
 GUESS_ROOM = 2.0  # times its guessed size, for a control of which no row could be seen
 WHITENING_NOISE = 0.06  # of the numeric columns' eigenvalues: each round can then stretch an axis tenfold
 SETTLED_WHITENING = 0.15  # the least eigenvalue from which the pilot's own rounds can finish the job
@@ -46,6 +48,7 @@ STEEPNESS = 0.5  # of the ease, where curvature has no bound and a few rows can 
 RARE_TARGET = 2.0  # a level in fewer than 1/(this·p) of the rows lowers it in proportion
 ROOM = 2.0  # a row whose squared norm is more than this many times the typical one gets less weight
 ROOM_GROWTH = 0.14  # times a round's ease, so that with budget to spare no row does
+AMPLE_ROOM = 40.0  # past which it grows ever more slowly, so that the noise still vanishes
 LABEL_RADIUS = 0.9  # of the typical norm, for gradients with labels, which weights on the features alone hardly bias
 LABEL_BIAS = 0.02  # over the room: the bias that those weights leave if the model is wrong
 FLOOR = 1.5  # over room·p: the least share that a level is taken to have, so that its rows fit in the room
@@ -64,6 +67,7 @@ LARGEST_EFFECT = 1.25  # the prior spread of an indicator's log odds, against a 
 VECTOR_BIAS = 0.7  # the weight of what a vector's clip cuts off, against its noise
 COHERENCE = 0.45  # the part of that which points one way, and so is bias
 RARE_COLUMN = 0.65  # of a rare level's term in H·v, which a clip must keep
+RARE_ROOM = 1.6  # times the most that the pilot's Hessian allows a visible level's rows to stand out
 SETTLED_FRAME = 3.0  # a round is repeated if it changed a direction's curvature by this factor,
 SETTLED_MISS = 3.0  # or may have missed by this many times its noise,
 SETTLED_BEND = 0.4  # or moved the predictions this far in the loss's scale or the residuals',
@@ -87,6 +91,7 @@ SMALL_GROUP, GROUP_TAIL = 0.15, 2.0  # a level so rare may have a tail longer by
 SIDE_MIXES = (0.08, 0.4)  # of the way to the other side's tail, if longer; more with bounded slopes, which balance
 REACH_ROWS = 6.0  # over μ: about how many rows the best clip cuts
 COUNT_DOUBT = 1.2  # of the logarithm of the number of rows that a clip is expected to cut
+SINGLE_UNIT, SINGLE_SHARE = 0.14, 0.3  # the noise on a count at which no tail needs guessing, and the most for that
 UNFORESEEN_POWER = 2.2  # of the tail of those that nothing foresaw
 
 # The last steps and the interval.
@@ -106,8 +111,22 @@ SECOND_ORDER = 0.43  # over √p: the skew by which the pilot's squared error be
 PILOT_DOUBT = 4.0  # times the pilot's own error: steps that are less sure than this give way to it
 FIELLER = 1.5  # standard deviations by which the curvature is taken to be lower than it was measured
 FLATTENING = 0.2  # the widening of an interval that spans the range over which the loss is quadratic
+FLAT_NOISE = 0.3  # of the sampling error: with less noise than this, that widening fades, as the plain fit has none
+
+# Beyond one coefficient. Shares are of what is left.
+HEAVIEST = 1.5  # times the mean: the most weight that a unit has in the pilot, and more with budget to spare
+MEAN_ROOM = 2.0  # times the largest visible value, for the clip of a mean
+EFFECT_SHARE = 0.08  # for a marginal effect's own mean and gradient, which vary far less than the terms do
+CORRELATION_SHARE, CORRELATION_DOUBT = 0.04, 0.15  # for several estimates, and how far the Hessian's guess may be off
+STATISTICS_SHARE = 0.1  # for the count of rows and R²
+CLUSTER_SHARE = 0.3  # for the clusters' sums, which decide the interval
+CLUSTER_CAUTION = 0.7  # standard deviations of its noise that are added to a clustered variance
+COMBINING_SHARE = 0.15  # for the first stage that combines several instruments
+INSTRUMENT_SHARES = ((0.08, 0.28, 0.61), (0.06, 0.2, 0.44))  # centre, first stage, contrast; without and with clusters
 
 # Warnings.
+WEAK_F = 10.0  # the first stage's F below which the usual standard error misleads (Staiger and Stock's rule)
+WARN_CLUSTERS = 1.2  # the factor by which noise may widen a clustered interval without a word
 OUTSIDE, SCREEN_SHARE = 0.03, 0.006  # the share of rows outside a range that matters, and the most for counting them
 INCOMPLETE = 0.5  # the share of incomplete rows that is more likely a mistake than a fact
 FEW_LEVELS = 3  # a factor with more is expected to have rare ones

@@ -56,7 +56,7 @@ def _round(asker: Asker, columns: list[int], known: Array, complete: float, shar
     (frame, inverse), q = roots(known), len(columns)
 
     def whitened(units: Units) -> tuple[Tensor, Vectors]:
-        return torch.ones_like(units.y), Vectors(units.x[:, columns] @ units.x.new_tensor(frame))
+        return _shares(units), Vectors(units.x[:, columns] @ units.x.new_tensor(frame))
 
     (answer,) = asker.ask([queries.outer_sum(whitened, tuning.ROOM * q, share)])
     moment, error = pooled(complete * np.eye(q), answer, math.inf)
@@ -80,4 +80,12 @@ def _round(asker: Asker, columns: list[int], known: Array, complete: float, shar
 
 
 def _size(columns: list[int], direction: Array, units: Units) -> Tensor:
-    return (units.x[:, columns] @ units.x.new_tensor(direction)).abs()
+    sizes = (units.x[:, columns] @ units.x.new_tensor(direction)).abs()
+    return sizes if units.owner is None else units.spread(units.total(_shares(units) * sizes.square()).sqrt())
+
+
+def _shares(units: Units) -> Tensor:
+    """Each row's share of its unit, in which all complete rows count alike."""
+    if units.owner is None or units.complete is None:
+        return torch.ones_like(units.y)
+    return units.complete / units.each(units.total(units.complete.double()).clamp(min=1))

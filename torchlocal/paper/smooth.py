@@ -21,7 +21,7 @@ from torchlocal.paper import accounting, ladder
 from torchlocal.privacy.budget import Budget
 from torchlocal.privacy.composition import Cost
 from torchlocal.results import Certificate, Release
-from torchlocal.rows import Rows, as_source, general_rows
+from torchlocal.rows import Rows, Typed, as_source, general_rows
 
 ADVICE = "the certified smallest eigenvalue fails condition (C2). Use more rows, a larger epsilon or an l2 penalty"
 IMPRECISE = (
@@ -118,7 +118,7 @@ class SmoothOutputPerturbation:
     ) -> Release:
         """A Release whose value is the flat tuple of all parameters, in the order of `model.parameters()`."""
         call = Call(self.epsilon, self.delta, Cost(epsilon=self.epsilon, delta=self.delta), budget, seed, False)
-        rows = general_rows(as_source(X, y, typed=True), self.domain)
+        rows = general_rows(as_source(X, y, typed=Typed.KIND), self.domain)
         # Fitting comes before the charge, so that a model which does not suit the rows' shapes costs nothing.
         point, bounds = self._fit(rows), self.bounds(rows.n)
         each = accounting.stage(self.epsilon, self.delta, False)

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Sequence
 
 from torchlocal import checks
 from torchlocal.privacy.calibration import boundary, gaussian_epsilon, gaussian_mu
@@ -35,8 +36,7 @@ class Budget:
     @property
     def spent(self) -> float:
         """The ε of all releases so far, together, at the budget's δ."""
-        total = Cost.total(self.costs)
-        return total.epsilon + gaussian_epsilon(total.mu, max(self.delta - total.delta, 0.0))
+        return self._epsilon_of(self.costs)
 
     @property
     def remaining(self) -> float:
@@ -49,6 +49,14 @@ class Budget:
     def check(self, cost: Cost) -> None:
         """Raise BudgetExceeded if `cost` does not fit."""
         costs = self.costs
+        # "person" without a column's name, from tensors, goes with any one name.
+        units = {each.unit for each in (*costs, cost)}
+        if len(units - {"person"}) > 1 or units == {"row", "person"}:
+            other = min(units - {cost.unit}, key=lambda unit: unit == "person")
+            raise ValueError(
+                f"this budget's releases protect one {other}, and this one would protect one {cost.unit}, so a total "
+                "would hold for neither. Give every release the same person=, or use another budget"
+            )
         account = Account(self.epsilon, self.delta, costs)
         if account.admits(cost):
             return
@@ -64,6 +72,28 @@ class Budget:
         with self._lock:
             self.check(cost)
             self._costs.append(cost)
+
+    def summary(self) -> str:
+        """A table of what was spent on what, and what is left."""
+        costs, rows = self.costs, []
+        for count, (cost, time) in enumerate(zip(costs, self._times(), strict=False), 1):
+            alone, together = self._epsilon_of([cost]), self._epsilon_of(costs[:count])
+            label = "".join(c if c.isprintable() else " " for c in cost.label) or "(not recorded)"
+            rows.append([str(count), time, cost.unit, f"{alone:.4g}", f"{together:.4g}", label])
+        rows.insert(0, ["#", "time (UTC)" * any(self._times()), "unit", "epsilon alone", "total so far", "spent on"])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True) if width).rstrip()
+            for row in rows
+        ]
+        return "\n".join([*lines * bool(costs), repr(self)])
+
+    def _times(self) -> list[str]:
+        return [""] * len(self.costs)
+
+    def _epsilon_of(self, costs: Sequence[Cost]) -> float:
+        total = Cost.total(costs)
+        return total.epsilon + gaussian_epsilon(total.mu, max(self.delta - total.delta, 0.0))
 
     def __repr__(self) -> str:
         count, left = len(self.costs), _round_down(self.remaining * (1 + 2e-9))

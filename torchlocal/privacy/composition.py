@@ -6,7 +6,7 @@ results. So the first Gaussian cost fixes how δ is split. docs/guarantee.md has
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torchlocal.privacy.calibration import gaussian_delta
 
@@ -19,11 +19,16 @@ SPARE_FAILURE, SPARE_MIXED = 0.5, 0.05  # of the δ that those leave; the Gaussi
 
 @dataclass(frozen=True)
 class Cost:
-    """What a release spends: a Gaussian part `mu`, and an `epsilon` and `delta` that add up plainly."""
+    """What a release spends: a Gaussian part `mu`, and an `epsilon` and `delta` that add up plainly.
+
+    `unit` is what it protects, and `label` what it was spent on.
+    """
 
     mu: float = 0.0
     epsilon: float = 0.0
     delta: float = 0.0
+    unit: str = "row"
+    label: str = field(default="", compare=False)
 
     @classmethod
     def total(cls, costs: Sequence["Cost"]) -> "Cost":

@@ -15,7 +15,9 @@ from torchlocal import checks
 from torchlocal.privacy.budget import Budget
 from torchlocal.privacy.composition import Cost
 
-FORMAT, VERSION = "torchlocal-ledger", 1
+FORMAT = "torchlocal-ledger"
+# A ledger becomes version 2 with its first charge for people, which a reader of version 1 would take for rows.
+ROWS_VERSION, PEOPLE_VERSION = 1, 2
 
 
 class Ledger(Budget):
@@ -35,12 +37,14 @@ class Ledger(Budget):
         with _lock(target):
             if target.exists():
                 raise ValueError(f"{path} already exists; a ledger is never reset")
-            _write(target, {"format": FORMAT, "version": VERSION, "epsilon": epsilon, "delta": delta, "charges": []})
+            _write(
+                target, {"format": FORMAT, "version": ROWS_VERSION, "epsilon": epsilon, "delta": delta, "charges": []}
+            )
         return cls(target)
 
     @property
     def costs(self) -> tuple[Cost, ...]:
-        return tuple(Cost(charge["mu"], charge["epsilon"], charge["delta"]) for charge in self._read()["charges"])
+        return tuple(Cost(**{k: v for k, v in charge.items() if k != "time"}) for charge in self._read()["charges"])
 
     def charge(self, cost: Cost) -> None:
         """Record `cost`. It is on disk when this returns."""
@@ -48,7 +52,10 @@ class Ledger(Budget):
             self.check(cost)
             record = self._read()
             record["charges"].append({**asdict(cost), "time": datetime.now(UTC).isoformat(timespec="seconds")})
-            _write(self.path, record)
+            _write(self.path, record | ({} if cost.unit == "row" else {"version": PEOPLE_VERSION}))
+
+    def _times(self) -> list[str]:
+        return [charge["time"][:16].replace("T", " ") for charge in self._read()["charges"]]
 
     def _read(self) -> dict[str, Any]:
         if not self.path.exists():
@@ -66,9 +73,9 @@ class Ledger(Budget):
             raise damaged from None
         if not isinstance(record, dict) or record.get("format") != FORMAT:
             raise damaged
-        if record.get("version") != VERSION:
+        if record.get("version") not in (ROWS_VERSION, PEOPLE_VERSION):
             raise ValueError(
-                f"{self.path} has ledger version {record.get('version')!r}, but this torchlocal reads version {VERSION}"
+                f"{self.path} has ledger version {record.get('version')!r}, but this torchlocal reads versions 1 and 2"
             )
         if record.pop("sha256", None) != _digest(record):
             raise damaged

@@ -1,10 +1,12 @@
 """The one door through which a number that depends on the rows becomes public."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from torchlocal import checks
 from torchlocal.checks import Array
@@ -53,6 +55,31 @@ class NoiseSource:
         noisy = np.zeros_like(matrix)
         noisy[upper] = self.gaussian(matrix[upper] * weights, sensitivity, share) / weights
         return noisy + np.triu(noisy, 1).T
+
+    def part(self, share: float) -> "NoiseSource":
+        """A source of its own for `share` of μ², which is charged here at once."""
+        _spend(self.shares, share, 1.0)
+        other = copy.copy(self)
+        other.mu, other.epsilon, other.shares, other.epsilons = self.mu * math.sqrt(share), 0.0, [], []
+        return other
+
+    def frequent(self, counts: Mapping[str, float], share: float, delta: float, most: int) -> dict[str, float]:
+        """The keys whose noisy counts pass a threshold, with those counts. docs/formulas.md has the proof.
+
+        `counts` has only the keys that some unit voted for. A unit's votes are positive, for at most `most` keys, and
+        have a norm of at most 1. Beside `share`, this costs a plain `delta`, which the caller must have charged.
+        """
+        _spend(self.shares, share, 1.0)
+        keys, std = sorted(counts), self.std(math.sqrt(2), share)
+        # Seeded noise comes from a stream of its own, so that the number of keys does not shift the later draws.
+        sampler = self._sampler if self.private else SeededSampler(self._sampler.below(2**52))
+        noisy = self._add(sampler.add_gaussian, [counts[key] for key in keys], std) if keys else np.zeros(0)
+        threshold = self.threshold(share, delta, most)
+        return {key: count for key, count in zip(keys, noisy.tolist(), strict=True) if count > threshold}
+
+    def threshold(self, share: float, delta: float, most: int) -> float:
+        """The count that `frequent` requires. The margin is for the rounding of a vote."""
+        return 1 + 1e-9 - self.std(math.sqrt(2), share) * float(ndtri(min(delta / most, 0.5)))
 
     def laplace(self, value: float, sensitivity: float, epsilon: float) -> float:
         _spend(self.epsilons, epsilon, self.epsilon)

@@ -18,3 +18,7 @@ def grid(head: list[str], rows: list[list[str]]) -> list[str]:
     width = max(len(row[0]) for row in rows)
     top, *lines = (name.ljust(width) + "".join(f" {cell:>10}" for cell in cells) for name, *cells in rows)
     return ["=" * len(top), top, "-" * len(top), *lines, "=" * len(top)]
+
+
+def text_table(title: list[str], head: list[str], rows: list[list[str]], notes: list[str]) -> str:
+    return "\n".join([*map(printable, title), *grid(head, rows), *map(printable, notes)])

@@ -1,13 +1,15 @@
 """One release. Every field is public or has passed through the noise source."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from scipy.special import ndtr, ndtri
+from scipy import special
 
 from torchlocal import checks
-from torchlocal.results.layout import grid, number, printable
+from torchlocal.results.layout import number, text_table
+from torchlocal.results.ratio import Ratio
 
 NOT_PRIVATE = "NOT PRIVATE: the noise was seeded"
 
@@ -48,6 +50,9 @@ class Release:
         private: False if the noise was seeded.
         penalty: that of the fit, in words, where the method has such a setting.
         note: why this method was used, if it was not the one asked for.
+        unit: what the guarantee protects: "row", or "person" and the name of the ids' column.
+        dof: the degrees of freedom of the t distribution that the interval uses, or None for the normal.
+        ratio: for an instrumented term, what its interval and its first stage's strength are made from.
         terms: for the whole vector, the names of its entries.
     """
 
@@ -65,16 +70,37 @@ class Release:
     penalty: str | None = None
     note: str | None = None
     terms: tuple[str, ...] | None = None
+    unit: str = "row"
+    dof: int | None = None
+    ratio: Ratio | None = None
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for the population coefficient. It costs no further privacy."""
-        half = -float(ndtri((1 - checks.probability("level", level)) / 2)) * self._require_std_error()
-        return self.value - half, self.value + half
+        tail, error = (1 - checks.probability("level", level)) / 2, self._require_std_error()
+        critical = -float(special.stdtrit(self.dof, tail) if self.dof else special.ndtri(tail))
+        if self.ratio:
+            return self.ratio.interval(critical)
+        return self.value - critical * error, self.value + critical * error
+
+    @property
+    def statistic(self) -> float:
+        """z, or with clusters t, for a coefficient of 0. For an instrumented term it is Anderson and Rubin's."""
+        if self.std_error is None:
+            return math.nan
+        return math.copysign(self.ratio.statistic(0.0), self.value) if self.ratio else self.value / self.std_error
 
     @property
     def p_value(self) -> float | None:
         """The two-sided p-value for a coefficient of 0, or None without a standard error."""
-        return None if self.std_error is None else 2 * float(ndtr(-abs(self.value) / self.std_error))
+        return None if self.std_error is None else self.two_sided(self.statistic)
+
+    @property
+    def first_stage_f(self) -> float | None:
+        """The instruments' F statistic, with the privacy noise counted as error."""
+        return self.ratio.strength if self.ratio else None
+
+    def two_sided(self, statistic: float) -> float:
+        return 2 * float(special.stdtr(self.dof, -abs(statistic)) if self.dof else special.ndtr(-abs(statistic)))
 
     def _require_std_error(self) -> float:
         if self.value is None:
@@ -85,28 +111,30 @@ class Release:
 
     def summary(self, level: float = 0.95) -> str:
         """As a row of a table of coefficients."""
-        return summary([self], level)
+        head, rows = cells([self], level)
+        return text_table([title([self], len(rows))], head, rows, notes([self]))
 
     def __repr__(self) -> str:
         return self.summary()
 
 
-def summary(releases: Sequence[Release], level: float) -> str:
-    """The releases of one call, laid out as statsmodels does, with only the columns that they have."""
-    head, rows = cells(releases, level)
+def title(releases: Sequence[Release], rows: int) -> str:
     first = releases[0]
-    total = "    (total for the table)" * (len(rows) > 1)
-    title = f"Method: {first.method}    epsilon: {first.epsilon:g}    delta: {first.delta:g}{total}"
-    return "\n".join([title, *grid(head, rows), *map(printable, notes(releases))])
+    unit, total = f"    unit: {first.unit}" * (first.unit != "row"), "    (total for the table)" * (rows > 1)
+    return f"Method: {first.method}    epsilon: {first.epsilon:g}    delta: {first.delta:g}{unit}{total}"
 
 
-def cells(releases: Sequence[Release], level: float) -> tuple[list[str], list[list[str]]]:
+def cells(releases: Sequence[Release], level: float, exponentiate: bool = False) -> tuple[list[str], list[list[str]]]:
     """(the heads of the columns, a row for each term)."""
     tail, first = (1 - checks.probability("level", level)) / 2, releases[0]
     if first.value is None:
         return ["", "coef"], [[release.term, "refused"] for release in releases]
     if first.std_error is not None:
-        return ["", "coef", "std err", "z", "P>|z|", f"[{tail:g}", f"{1 - tail:g}]"], [_row(r, level) for r in releases]
+        z = "t" if first.dof else "z"
+        head = ["", "coef", "std err", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
+        return head, [_row(release, level, exponentiate) for release in releases]
+    if exponentiate:
+        return ["", "coef"], [[release.term, number(exponential(release.value))] for release in releases]
     entries = [(release.term, release.value, release.noise_std) for release in releases]
     if isinstance(first.value, tuple):
         names = first.terms or [str(i) for i in range(len(first.value))]
@@ -120,17 +148,22 @@ def notes(releases: Sequence[Release]) -> list[str]:
     found = [f"{name}: {text}" for name, text in (("Penalty", first.penalty), ("Note", first.note)) if text]
     if first.std_error is None and first.noise_std is not None and not isinstance(first.value, tuple):
         found.append("For a standard error and an interval, release with interval=True.")
+    if first.ratio:
+        found.append(f"First-stage F: {first.ratio.strength:.1f}. The test and interval are Anderson and Rubin's.")
+    warnings = {release.warning for release in releases}
+    if len(releases) > 1 and len(warnings) == 1 and first.warning:
+        return [*found, f"Warning (all terms): {first.warning}", *[NOT_PRIVATE] * (not first.private)]
     found += [f"Warning ({release.term}): {release.warning}" for release in releases if release.warning]
     found += dict.fromkeys(f"Refused: {release.advice}" for release in releases if release.advice)
     return found + [NOT_PRIVATE] * (not first.private)
 
 
-def _row(release: Release, level: float) -> list[str]:
+def exponential(value: float) -> float:
+    return math.inf if value > 700 else math.exp(value)
+
+
+def _row(release: Release, level: float, exponentiate: bool) -> list[str]:
     assert release.std_error
-    tests = [f"{release.value / release.std_error:.3f}", f"{release.p_value:.3f}"]
-    return [
-        release.term,
-        *map(number, (release.value, release.std_error)),
-        *tests,
-        *map(number, release.interval(level)),
-    ]
+    value, low, high = (exponential(x) if exponentiate else x for x in (release.value, *release.interval(level)))
+    error, tests = release.std_error * (value if exponentiate else 1), (release.statistic, release.p_value)
+    return [release.term, number(value), number(error), *(f"{x:.3f}" for x in tests), number(low), number(high)]

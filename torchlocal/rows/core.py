@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
+from torchlocal.rows import people
+from torchlocal.rows.arrays import joined, select
 from torchlocal.rows.group import Group
-from torchlocal.rows.sources import CONVERTED_ROWS, Batch, Source
+from torchlocal.rows.sources import CONVERTED_ROWS, STREAM_CACHE_BYTES, Batch, Source
 
 Block = tuple[Tensor, Tensor]
 
@@ -19,7 +21,7 @@ BLOCK_NUMBERS = 2**20 + 2**17
 
 
 class Rows:
-    """The rows of a source, counted and checked by one first pass.
+    """The rows of a source, counted and checked by one first pass. `n` counts people, if the rows have owners.
 
     Args:
         source: this rank's shard.
@@ -38,8 +40,9 @@ class Rows:
         empty: Block | None = None,
     ) -> None:
         self.group, self.gaps = group, source.gaps
+        self.people, self.weighted, self.offsets = (part in source.parts for part in ("owner", "weight", "offset"))
         self._source, self._prepare, self._empty = source, prepare, empty
-        self._held, self._prepared = False, list[Block]()
+        self._held, self._prepared = False, list[tuple[Block, Batch]]()
         with group.together():
             self._local = self._scan(check)
         counts = group.gather(self._local)
@@ -47,17 +50,30 @@ class Rows:
         if self.n == 0:
             raise ValueError("the data has no rows")
 
+    @property
+    def source(self) -> Source:
+        """The same rows, from memory if they were kept."""
+        return self._source.again(self._batches, STREAM_CACHE_BYTES)
+
     def sum(self, function: Callable[[Tensor, Tensor], Sequence[Tensor]]) -> list[Array]:
         """Add up, over all blocks (x, y) of all ranks, the tensors that `function` returns. Not private."""
-        running: list[Tensor] = []
-        with self.group.together(), torch.no_grad():
-            for block in self._blocks():
-                terms = [part.double() for part in function(*block)]
-                running = [a + b for a, b in zip(running, terms, strict=True)] if running else terms
-            totals = [total.cpu().numpy() for total in running]
+        return self.sum_with(lambda x, y, _: function(x, y))
+
+    def sum_with(self, function: Callable[[Tensor, Tensor, Batch], Sequence[Tensor]]) -> list[Array]:
+        """`sum`, for a function that also takes the block's weights, owners and the like."""
+        totals = self.own_sum(function)
         flat = self.group.add(np.concatenate([total.ravel() for total in totals]))
         parts = np.split(flat, np.cumsum([total.size for total in totals])[:-1])
         return [part.reshape(total.shape) for part, total in zip(parts, totals, strict=True)]
+
+    def own_sum(self, function: Callable[[Tensor, Tensor, Batch], Sequence[Tensor]]) -> list[Array]:
+        """`sum_with`, over this rank's blocks alone."""
+        running: list[Tensor] = []
+        with self.group.together(), torch.no_grad():
+            for block, rest in self._blocks():
+                terms = [part.double() for part in function(*block, rest)]
+                running = [a + b for a, b in zip(running, terms, strict=True)] if running else terms
+            return [total.cpu().numpy() for total in running]
 
     def view(self, prepare: Callable[[Batch], Block], width: int) -> "Rows":
         """The same rows, prepared in another way, with `width` columns in x."""
@@ -67,7 +83,7 @@ class Rows:
 
     def gather(self) -> Block:
         """All of this rank's rows at once, for baselines that draw their own batches. Not private."""
-        xs, ys = zip(*self._blocks(), strict=True)
+        xs, ys = zip(*(block for block, _ in self._blocks()), strict=True)
         return torch.cat(xs), torch.cat(ys)
 
     def sample(self, size: int, seed: int) -> "Rows":
@@ -76,44 +92,63 @@ class Rows:
         picked, start = [], 0
         with self.group.together():
             for batch in self._batches():
-                low, high = np.searchsorted(chosen, [start, start + len(batch.y)])
-                index = torch.from_numpy(chosen[low:high] - start).to(batch.y.device)
-                picked.append(_select(batch, index))
-                start += len(batch.y)
-        subset = Source(lambda: iter(picked), sys.maxsize, self.gaps)
+                low, high = np.searchsorted(chosen, [start, start + people.count(batch)])
+                picked.append(people.chosen(batch, torch.from_numpy(chosen[low:high] - start).to(batch.y.device)))
+                start += people.count(batch)
+        subset = self._source.again(lambda: iter(picked), sys.maxsize)
         return Rows(subset, lambda _: None, self._prepare, self.group, self._empty)
+
+    def representatives(self, seed: int) -> "Rows":
+        """One random row of each person. `seed` must not depend on the rows."""
+
+        def batches() -> Iterator[Batch]:
+            generator = np.random.default_rng([seed, self.group.rank])
+            return (people.representatives(batch, generator) for batch in self._batches() if len(batch.y))
+
+        source = self._source.again(batches, STREAM_CACHE_BYTES)
+        source.parts -= {"owner"}
+        return Rows(source, lambda _: None, self._prepare, self.group, self._empty)
 
     def _scan(self, check: Callable[[Batch], None]) -> int:
         count, size = 0, 0
         kept: list[Batch] = []
         for batch in self._source.batches():
             check(batch)
-            count += len(batch.y)
-            size += 8 * (batch.x.numel() + 2 * batch.y.numel())
+            count += people.count(batch)
+            size += 8 * (
+                batch.y.numel() + sum(part.numel() for part in batch._replace(complete=None) if part is not None)
+            )
             if size <= self._source.cache_bytes and len(batch.y):
-                kept.append(Batch(batch.x.clone(), batch.y.clone(), batch.complete))
+                kept.append(batch._replace(x=batch.x.clone(), y=batch.y.clone()))
             elif len(batch.y):
                 kept.clear()
         if kept:
-            self._source, self._held = Source(lambda: iter(kept), cache_bytes=0), True
+            self._source, self._held = self._source.again(lambda: iter(kept), 0), True
         return count
 
     def _batches(self) -> Iterator[Batch]:
         seen = 0
         for batch in self._source.batches():
-            seen += len(batch.y)
+            seen += people.count(batch)
             yield batch
         if seen != self._local:
             raise ValueError("the data changed between passes; a source must yield the same rows every time")
 
-    def _blocks(self) -> Iterator[Block]:
+    def _blocks(self) -> Iterator[tuple[Block, Batch]]:
+        """Each prepared block, with the batch that it was made from."""
         if self._local == 0 and self._empty:
-            yield self._empty
-        if not self._held:
-            yield from map(self._prepare, _recut(self._batches()))
+            kinds = {"owner": torch.long, "cluster": torch.long}
+            parts = {name: self._empty[1].to(kinds.get(name, torch.float64)) for name in self._source.parts}
+            parts |= {"cells": self._empty[1].view(0, self._source.cell_width)} if "cells" in parts else {}
+            yield self._empty, Batch(*self._empty, **parts)
+        if self._prepared:
+            yield from self._prepared
             return
-        self._prepared = self._prepared or [self._prepare(block) for block in _recut(self._batches())]
-        yield from self._prepared
+        batches = self._batches()
+        cut = (people.padded(batch) for batch in batches if len(batch.y)) if self.people else _recut(batches)
+        blocks = ((self._prepare(batch), batch._replace(x=batch.y)) for batch in cut)
+        self._prepared = list(blocks) if self._held else []
+        yield from self._prepared or blocks
 
 
 def require_finite(name: str, values: Tensor) -> None:
@@ -132,38 +167,20 @@ def _recut(batches: Iterator[Batch]) -> Iterator[Batch]:
     count = 0
     for batch in batches:
         if parts and (batch.x.shape[1:], batch.y.shape[1:]) != (parts[0].x.shape[1:], parts[0].y.shape[1:]):
-            yield _joined(parts)
+            yield joined(parts)
             parts, count = [], 0
         size, start = _block_rows(batch.x.shape[1:].numel()), 0
         while start < len(batch.y):
-            parts.append(_select(batch, slice(start, start + size - count)))
+            parts.append(select(batch, slice(start, start + size - count)))
             start, count = start + len(parts[-1].y), count + len(parts[-1].y)
             if count == size:
-                yield _joined(parts)
+                yield joined(parts)
                 parts, count = [], 0
     if parts:
-        yield _joined(parts)
+        yield joined(parts)
 
 
 def _block_rows(width: int) -> int:
     """A number that divides an array's batches, which spares a copy of their rows."""
     sizes = (CONVERTED_ROWS // parts for parts in (1, 2, 4, 5, 8, 10, 16, 20, 32))
     return next((size for size in sizes if size * width <= BLOCK_NUMBERS), CONVERTED_ROWS // 64)
-
-
-def _joined(parts: list[Batch]) -> Batch:
-    def join(tensors: list[Tensor]) -> Tensor:
-        mixed = len({tensor.dtype for tensor in tensors}) > 1
-        return torch.cat([t.double() if mixed else t for t in tensors])
-
-    if len(parts) == 1:
-        return parts[0]
-    flags = [torch.ones_like(part.y, dtype=torch.bool) if part.complete is None else part.complete for part in parts]
-    whole = all(part.complete is None for part in parts)
-    return Batch(
-        join([part.x for part in parts]), join([part.y for part in parts]), None if whole else torch.cat(flags)
-    )
-
-
-def _select(batch: Batch, index: slice | Tensor) -> Batch:
-    return Batch(batch.x[index], batch.y[index], None if batch.complete is None else batch.complete[index])

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.utils import data
 
 from torchlocal.rows import repeats
-from torchlocal.rows.arrays import Batch, as_array, check_lengths, require_one_kind
+from torchlocal.rows.arrays import Batch, Typed, as_array, check_lengths, require_one_kind
 from torchlocal.rows.items import Keys, Pair, pair
 
 BATCH_ITEMS = 4096
 PROBED_ITEMS = 16
 
 
-def loader_batches(loader: data.DataLoader, keys: Keys | None, typed: bool) -> Callable[[], Iterator[Batch]]:
+def loader_batches(loader: data.DataLoader, keys: Keys | None, typed: Typed) -> Callable[[], Iterator[Batch]]:
     """Check that `loader` yields each row once, and return a function that starts a pass over its rows."""
     streamed = isinstance(loader.dataset, data.IterableDataset)
     repeats.refuse_in_loader(loader)
@@ -45,9 +45,9 @@ def loader_batches(loader: data.DataLoader, keys: Keys | None, typed: bool) -> C
 class _Reader:
     """Turns a loader's items into rows. Its collate function, and any transform of batches, gets one item a call."""
 
-    def __init__(self, loader: data.DataLoader, keys: Keys | None, typed: bool) -> None:
+    def __init__(self, loader: data.DataLoader, keys: Keys | None, typed: Typed) -> None:
         self.dataset: Any = loader.dataset
-        self.typed, self._pair = typed, partial(pair, keys=keys)
+        self.typed, self._pair = typed, partial(pair, keys=keys, typed=typed)
         self.batched = loader.batch_sampler is not None
         self._collate = None if loader.collate_fn in (data.default_collate, data.default_convert) else loader.collate_fn
         self.custom = self._collate is not None
@@ -129,7 +129,7 @@ class _Stream(data.IterableDataset):
         yield from items
 
 
-def _join(rows: list[Pair], typed: bool = False) -> Pair:
+def _join(rows: list[Pair], typed: Typed = Typed.NO) -> Pair:
     def column(name: str, parts: tuple[Tensor, ...]) -> Tensor:
         if len({part.shape[1:] for part in parts}) > 1:
             raise ValueError(f"{name} must have the same shape in every row")

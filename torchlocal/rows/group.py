@@ -1,7 +1,7 @@
 """The processes that hold shards of one data set. A single process is a group of one."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -50,9 +50,28 @@ class Group:
         """Every rank's value, in order of rank."""
         return [int(item) for item in self.add(np.eye(1, self.size, self.rank)[0] * value)]
 
+    def gather_text(self, text: str) -> list[str]:
+        """Every rank's text, in order of rank."""
+        if self.size == 1:
+            return [text]
+        own = np.frombuffer(text.encode(errors="surrogatepass"), np.uint8).astype(float)
+        return [part.astype(np.uint8).tobytes().decode(errors="surrogatepass") for part in self._side_by_side(own)]
+
+    def refuse_shared(self, names: Iterable[str], cause: str) -> None:
+        """Raise on every rank if two have a name in common."""
+        if self.size > 1:
+            marks = np.array(list({_digest(name) for name in names}), dtype=float)
+            if len(np.unique(everyone := np.concatenate(self._side_by_side(marks)))) < len(everyone):
+                raise ValueError(cause)
+
+    def _side_by_side(self, own: Array) -> list[Array]:
+        ends = np.cumsum([0, *self.gather(len(own))])
+        everyone = np.zeros(ends[-1] + 1)
+        everyone[ends[self.rank] : ends[self.rank + 1]] = own
+        return np.split(self.add(everyone), ends)[1:-1]
+
     def confirm_same(self, settings: str) -> None:
-        digest = int.from_bytes(hashlib.sha256(settings.encode()).digest()[:6])
-        if len(set(self.gather(digest))) > 1:
+        if len(set(self.gather(_digest(settings)))) > 1:
             raise ValueError("the ranks were given different settings; all must make the same call")
 
     def _exchange(self, local: Array, collective: Callable[[torch.Tensor], Any]) -> Array:
@@ -63,6 +82,11 @@ class Group:
         with _lost_rank():
             collective(tensor)
         return tensor.cpu().numpy()
+
+
+def _digest(text: str) -> int:
+    """One that a float holds exactly."""
+    return int.from_bytes(hashlib.sha256(text.encode(errors="surrogatepass")).digest()[:7]) >> 3
 
 
 @contextmanager

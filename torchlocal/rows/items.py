@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlocal.rows.arrays import as_array, as_tensor
+from torchlocal.rows.arrays import Typed, as_array, as_tensor
 
 Key = str | int
 Keys = tuple[Key | list[Key], Key]
@@ -30,7 +30,7 @@ def checked_keys(keys: Any) -> Keys | None:
     raise ValueError("keys must be (the features' key or a list of keys, the outcome's key), with no key twice")
 
 
-def pair(item: Any, keys: Keys | None) -> Pair:
+def pair(item: Any, keys: Keys | None, typed: Typed = Typed.NO) -> Pair:
     """Copies of the features and the outcome. Without `keys`: the usual names, or a tuple's first two parts."""
     named = _named(item)
     if keys is None and named is not None and (guessed := _guess(named)):
@@ -47,7 +47,9 @@ def pair(item: Any, keys: Keys | None) -> Pair:
             value = named[key] if named is not None and key in named else item[key]
         except (LookupError, TypeError):
             raise ValueError(f"an item has no part {key!r}; {NAME_THEM}") from None
-        return value.detach().clone() if isinstance(value, Tensor) else as_tensor(np.array(as_array(name, value)))
+        return (
+            value.detach().clone() if isinstance(value, Tensor) else as_tensor(np.array(as_array(name, value)), typed)
+        )
 
     y = part("y", keys[1])
     if not isinstance(keys[0], list):

@@ -46,6 +46,10 @@ def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
             zero, minus, one = (int((y.double() == label).count_nonzero()) for label in (0, -1, 1))
             if zero + minus + one < len(y):
                 raise ValueError(f"{LABELS}, but y holds other values")
+            if zero and not loss.takes_zero:
+                raise ValueError(
+                    "SoftMarginLoss ignores rows with the label 0; use labels of -1 and 1, or BCEWithLogitsLoss"
+                )
             negatives_seen[:] += zero, minus
 
     def prepare(batch: Batch) -> Block:

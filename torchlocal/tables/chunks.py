@@ -1,6 +1,7 @@
 """What every reader yields, and how a spec's columns are found among a table's."""
 
 import datetime as dt
+import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -86,7 +87,7 @@ def labelled(codes: pa.Array | Mixed, labels: Mapping[Any, str]) -> Stored:
     return Labelled(codes, dict(labels)) if labels else codes
 
 
-_TYPES = {"text": "O", "whole": "i8", "half": "f2", "single": "f4", "double": "f8", "date": "M8[us]"}
+_TYPES = {"text": "O", "truth": "?", "whole": "i8", "half": "f2", "single": "f4", "double": "f8", "date": "M8[us]"}
 
 
 def _typed(value: Any) -> tuple[str, Any] | None:
@@ -107,7 +108,9 @@ def _typed(value: Any) -> tuple[str, Any] | None:
             return None
         whole = value.is_finite() and value.adjusted() < 100 and value == value.to_integral_value()
         return _typed(int(value) if whole else float(value))
-    if isinstance(value, (int, np.integer, np.bool_)) and not isinstance(value, np.timedelta64):
+    if isinstance(value, (bool, np.bool_)):
+        return "truth", bool(value)
+    if isinstance(value, (int, np.integer)) and not isinstance(value, np.timedelta64):
         if -(2**63) <= (value := int(value)) < 2**63:
             return "whole", value
         # Digits alone read the same under either decimal mark, and keep a long code exact.
@@ -123,15 +126,20 @@ def row_places(start: int) -> Callable[[int], str]:
     return lambda row: f"row {start + row + 1}"
 
 
+class Matches(dict[str, list[int]]):
+    header: Sequence[str] = ()
+
+
 def matches(header: Sequence[str | bytes], names: Iterable[str]) -> dict[str, list[int]]:
     """The positions in `header` of each name. An exact spelling wins over one in another case or spacing."""
     spellings = [readings(cell) if isinstance(cell, bytes) else [cell] for cell in header]
     folded = [{fold_name(text) for text in texts} for texts in spellings]
-    return {
-        name: [i for i, texts in enumerate(spellings) if name in texts]
-        or [i for i, texts in enumerate(folded) if key in texts]
-        for name, key in ((name, fold_name(name)) for name in names)
-    }
+    found = Matches()
+    for name, key in ((name, fold_name(name)) for name in names):
+        exact = [i for i, texts in enumerate(spellings) if name in texts]
+        found[name] = exact or [i for i, texts in enumerate(folded) if key in texts]
+    found.header = [texts[0] for texts in spellings]
+    return found
 
 
 def score(found: dict[str, list[int]]) -> int:
@@ -139,9 +147,12 @@ def score(found: dict[str, list[int]]) -> int:
 
 
 def positions(found: dict[str, list[int]], hint: str = "") -> dict[str, int]:
-    """One position a name, or an error that quotes only the spec: what was taken for a header may be data."""
-    if missing := [repr(name) for name, places in found.items() if not places]:
-        raise ValueError(f"no header names the column{'s' * (len(missing) > 1)} {', '.join(missing)}{hint}")
+    """One position a name. What was taken for a header may be data, so it is quoted only once it has named a column."""
+    if missing := [name for name, places in found.items() if not places]:
+        header = getattr(found, "header", ()) if score(found) else ()
+        near = difflib.get_close_matches(missing[0], [cell for cell in header if cell not in found], 1, 0.7)
+        hint = f"; did you mean {near[0]!r}?" if near else hint
+        raise ValueError(f"no header names the column{'s' * (len(missing) > 1)} {', '.join(map(repr, missing))}{hint}")
     if repeated := [name for name, places in found.items() if len(places) > 1]:
         raise ValueError(f"the header has more than one column {repeated[0]!r}")
     return {name: places[0] for name, places in found.items()}

@@ -107,4 +107,15 @@ class Bins(Categories):
         return np.array(self.groups, dtype=float)[np.searchsorted(self.cuts, numbers, side="right")]
 
 
-Column = Numeric | Levels | Bins
+@dataclass(frozen=True)
+class Unlisted:
+    """A column without listed levels. With `guess`, it may hold numbers. `by_code` is for ids."""
+
+    name: str
+    column: str
+    guess: bool = False
+    by_code: bool = False
+
+
+Described = Numeric | Levels | Bins  # what a spec can say
+Column = Described | Unlisted

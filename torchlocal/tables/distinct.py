@@ -60,6 +60,10 @@ class Cells:
         return _is_date(self.values.type)
 
     @property
+    def is_truth(self) -> bool:
+        return pa.types.is_boolean(self.values.type)
+
+    @property
     def width(self) -> type[np.floating]:
         """The float type that these numbers were rounded to."""
         kind = self.values.type

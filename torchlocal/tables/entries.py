@@ -14,9 +14,10 @@ import numpy as np
 from torchlocal import checks
 from torchlocal.tables import dates
 from torchlocal.tables.cells import PERCENT_SHIFTS, Doubt, Notation, fold
-from torchlocal.tables.columns import Bins, Column, Levels, Numeric
+from torchlocal.tables.columns import Bins, Described, Levels, Numeric
 from torchlocal.tables.listing import DROP, Listed, Listing, shown
 
+FILE_KEYS = {"encoding", "delimiter", "decimal", "sheet", "missing", "date_order", "percent"}
 _DATE = (dt.date, np.datetime64)
 _LEVEL = (str, int, float, Decimal, np.number, np.bool_, *_DATE)
 
@@ -44,7 +45,7 @@ class FileOptions:
 
 
 def file_options(entry: Any) -> FileOptions:
-    check_keys("[file]", entry, {"encoding", "delimiter", "decimal", "sheet", "missing", "date_order", "percent"})
+    check_keys("[file]", entry, FILE_KEYS)
     texts = {key: value for key, value in entry.items() if key != "missing"}
     if not all(isinstance(value, str) for value in texts.values()) or not isinstance(
         entry.get("missing", []), (list, tuple)
@@ -66,7 +67,7 @@ def file_options(entry: Any) -> FileOptions:
     return options
 
 
-def outcome(entry: Any, model: str, file: FileOptions) -> Column:
+def outcome(entry: Any, model: str, file: FileOptions) -> Described:
     keys = {"positive", "negative", "other", "exact", "above"} if model == "logistic" else {"range", "transform"}
     check_keys(f"the outcome of a {model} model", entry, {"column"} | keys)
     column = _name("outcome.column", entry.get("column"))
@@ -85,7 +86,7 @@ def outcome(entry: Any, model: str, file: FileOptions) -> Column:
     return Levels(column, column, (), listed, _other("outcome", entry, ["negative", "positive"]), exact=exact)
 
 
-def column(name: str, entry: Any, file: FileOptions) -> Column:
+def column(name: str, entry: Any, file: FileOptions) -> Described:
     where = f"columns.{name}"
     extras = {
         "range": {"transform"},
@@ -110,7 +111,7 @@ def column(name: str, entry: Any, file: FileOptions) -> Column:
     return (_bins if kind == "bins" else _levels)(name, column, entry, where, file)
 
 
-def _bins(name: str, column: str, entry: Mapping[str, Any], where: str, file: FileOptions) -> Column:
+def _bins(name: str, column: str, entry: Mapping[str, Any], where: str, file: FileOptions) -> Described:
     cuts, dated = _bounds(f"{where}.bins", entry["bins"], file)
     ends = [dates.label(cut) if dated else f"{cut:.15g}" for cut in cuts]
     default = [f"<{ends[0]}", *(f"{low} to {high}" for low, high in pairwise(ends)), f"{ends[-1]}+"]
@@ -120,7 +121,7 @@ def _bins(name: str, column: str, entry: Mapping[str, Any], where: str, file: Fi
     return Bins(name, column, tuple(map(str, labels)), tuple(cuts), tuple(range(len(labels))), dated)
 
 
-def _levels(name: str, column: str, entry: Mapping[str, Any], where: str, file: FileOptions) -> Column:
+def _levels(name: str, column: str, entry: Mapping[str, Any], where: str, file: FileOptions) -> Described:
     levels = entry["levels"]
     if not isinstance(levels, (list, tuple, Mapping)) or len(levels) < 2:
         raise ValueError(f"{where}.levels must list at least two levels")

@@ -76,7 +76,9 @@ def plan(
     planned = []
     for targets in [study.targets(name) for name in study.terms[:-1]] if term is None else [study.targets(term)]:
         # Fewer rows at a larger μ have the same privacy noise, and a sampling error that scales by √n.
-        runs = [onestep.estimates(problem, rows, NoiseSource(mu * n / size, seed=run), targets) for run in range(RUNS)]
+        runs = [
+            onestep.find(problem, rows, NoiseSource(mu * n / size, seed=run), targets).estimates for run in range(RUNS)
+        ]
         for name, found in zip(targets.names, zip(*runs, strict=True), strict=True):
             privacy = statistics.median(math.sqrt(e.std_error**2 - e.sampling_std**2) for e in found)
             if size < n:  # the pilot of fewer rows stops sooner than that of all would

@@ -141,15 +141,15 @@ class QuantityReader:
         for i, raw in zip(np.flatnonzero(rest).tolist(), texts.filter(rest).to_pylist(), strict=True):
             written = readings(raw)
             text = fold(written[0])
-            if text in MISSING or text in ("none", "nat") or self._named_as_missing(written):
+            if text in MISSING or self._named_as_missing(written):
                 continue
-            if not _RAISED.search(written[0]) and (found := notation.number(TRUTH.get(text, text))):
+            if not _RAISED.search(written[0]) and (found := notation.number(text)):
                 numbers[i], marks[i] = float(found[0]), found[1].value
             elif moments := dates.candidates(text):
                 days = np.full(len(texts), math.nan) if days is None else days
                 days[i] = self._day(cells, i, moments)
             else:
-                self._refuse(cells.place(i), text, notation)
+                numbers[i] = self._word(cells, i, text, notation)
         if self._padded:
             self._check_zeros(cells, numbers, notation)
         for mark in Marks:
@@ -168,12 +168,18 @@ class QuantityReader:
     def _named_as_missing(self, written: list[str]) -> bool:
         return bool(self._missing.by_text) and any(fold(text) in self._missing.by_text for text in written)
 
-    def _refuse(self, place: Place, text: str, notation: Notation) -> None:
+    def _word(self, cells: Cells, position: int, text: str, notation: Notation) -> float:
+        """The number that a cell stands for which is no number or date."""
+        if text in TRUTH or text in ("none", "nat"):
+            return float(TRUTH.get(text, "nan"))
+        self._refuse_form(place := cells.place(position), text, notation)
+        place.fail(dates.UNREADABLE if self._column.dated else NOT_A_NUMBER, maybe_units=True)
+
+    def _refuse_form(self, place: Place, text: str, notation: Notation) -> None:
         if "%" in text and replace(notation, percent="points").number(text):
             place.fail(PERCENT)
         if dates.short_year(text):
             place.fail(dates.SHORT_YEAR)
-        place.fail(dates.UNREADABLE if self._column.dated else NOT_A_NUMBER, maybe_units=True)
 
 
 def _iso_days(texts: pa.Array, among: np.ndarray) -> Array | None:

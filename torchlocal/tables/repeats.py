@@ -4,7 +4,6 @@ The checks look at the identity of files and at addresses in memory. Comparing c
 """
 
 import errno
-import hashlib
 import os
 import stat
 from collections.abc import Collection, Iterator, Sequence
@@ -56,14 +55,9 @@ def stamps(paths: Sequence[Path]) -> dict[Path, Stamp]:
 
 def refuse_shared_files(own: Collection[Stamp], group: Group) -> None:
     """Raise on every rank if two have one file. Machines number their devices differently, so stamps are compared."""
-    if group.size == 1:
-        return
-    marks = {int.from_bytes(hashlib.sha256(repr(stamp).encode()).digest()[:6]) for stamp in own if stamp[0]}
-    counts = group.gather(len(marks))
-    everyone = np.zeros(sum(counts) + 1)
-    everyone[sum(counts[: group.rank]) :][: len(marks)] = list(marks)
-    if len(np.unique(group.add(everyone))) < len(everyone):
-        raise ValueError(f"a data file is given twice, to different ranks; {ONCE}")
+    group.refuse_shared(
+        (repr(stamp) for stamp in own if stamp[0]), f"a data file is given twice, to different ranks; {ONCE}"
+    )
 
 
 def refuse_shared_memory(tables: Sequence[Any], names: Collection[str]) -> None:

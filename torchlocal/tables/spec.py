@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from torchlocal.glm.losses import LARGEST_OUTCOME, GLMLoss, LogisticLoss, Robust
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.tables import entries, spec_file
 from torchlocal.tables.cells import fold, fold_name
-from torchlocal.tables.columns import Column, Numeric
+from torchlocal.tables.columns import Described, Numeric
 from torchlocal.tables.entries import FileOptions
+from torchlocal.tables.recipe import Recipe
 
 FORMAT = 1
 INTERCEPT = "intercept"
@@ -25,8 +27,8 @@ INTERCEPT = "intercept"
 @dataclass(frozen=True)
 class Spec:
     loss: GLMLoss
-    outcome: Column
-    columns: tuple[Column, ...]
+    outcome: Described
+    columns: tuple[Described, ...]
     l2: float
     file: FileOptions
 
@@ -50,6 +52,12 @@ class Spec:
     @property
     def terms(self) -> list[str]:
         return [term for column in self.columns for term in column.terms] + [INTERCEPT]
+
+    def recipe(self) -> Recipe:
+        """For the values of the outcome and then of the columns."""
+        outcome, *variables = (itemgetter(i) for i in range(len(self.columns) + 1))
+        levels = [None if isinstance(c, Numeric) else range(1, len(c.terms) + 1) for c in self.columns]
+        return Recipe(outcome, tuple(variables), tuple((use,) for use in enumerate(levels)))
 
     def problem(self) -> Problem:
         domain = Product(*(column.domain for column in self.columns))

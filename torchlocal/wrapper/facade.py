@@ -1,20 +1,22 @@
 """The facade that wraps a trained model."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from torchlocal import checks
-from torchlocal.call import Call, package
+from torchlocal.call import Call, package, unit
 from torchlocal.glm import domains
 from torchlocal.glm.problem import Coordinate, Targets, terms
 from torchlocal.models import Features, Penalty, Trained
 from torchlocal.onestep import route as onestep
 from torchlocal.paper import glm
 from torchlocal.privacy.budget import Budget
-from torchlocal.results import Release
+from torchlocal.results import Release, ReleaseTable
 from torchlocal.rows import Group, regression_rows
+from torchlocal.rows.forms import refuse_shared_people
 from torchlocal.wrapper import route
 from torchlocal.wrapper.comparison import NonPrivateComparison, non_private_comparison
 from torchlocal.wrapper.setting import Setting
@@ -76,11 +78,7 @@ class LocalOutputPerturbation:
         self.model, self.fallback, self.analysis, self.budget = model, fallback, analysis, budget
         frozen = None if features is None else Features(features, model)
         self._trained = Trained(model, loss, domain)
-        if self._trained.obstacle and (fallback is None or analysis == "paper"):
-            raise ValueError(
-                f"nothing can be certified, since {self._trained.obstacle}. Use OneStep, or leave fallback= and "
-                "analysis= at their defaults for the same method"
-            )
+        self._obstacle(None, None)
         penalty = Penalty.of(self._trained, l2, centre, penalise_bias, optimizer)
         self._setting = Setting(self._trained, penalty, frozen, batch_size)
         self._problem = self._setting.problem
@@ -94,6 +92,8 @@ class LocalOutputPerturbation:
         direction: Any = None,
         interval: bool = False,
         keys: Any = None,
+        person: Any = None,
+        weights: Any = None,
         budget: Budget | None = None,
         seed: int | None = None,
         distributed: bool = False,
@@ -106,26 +106,30 @@ class LocalOutputPerturbation:
             direction: u, to release u·θ. One entry a feature, and optionally a last one for the bias.
             interval: also estimate the standard error, on part of the budget.
             keys: (the features' key, the outcome's), for items that are dicts with unusual keys, or long tuples.
+            person: each row's id. All of a person's rows are then protected together.
+            weights: each row's sampling weight. With either, the one-step method is used.
             budget: charged with this release's cost, once the input has been checked.
             seed: repeatable noise for experiments. The release is then not private.
             distributed: every rank of torch.distributed makes this call, each with its own shard.
         """
-        call = self._call(budget, seed, distributed)
+        obstacle = self._obstacle(person, weights)
+        call = self._call(obstacle, person, budget, seed, distributed)
         with call.group.together():
-            source = self._setting.source(X, y, keys)
+            source = self._setting.source(X, y, keys, person, weights)
             targets = Targets.parse(self._problem.design, coordinate, direction, source.names)
         if self.analysis == "paper" and (interval or len(targets.names) > 1):
             raise ValueError("analysis='paper' releases one direction a call, and without an interval")
+        refuse_shared_people(person, X, call.group)
         rows = call.read(source, self._problem, self.fallback, self._setting.batch_size(X), targets, interval)
         problem, penalty = self._setting.sized(X, source, rows.n)
-        if self._trained.obstacle:
+        if obstacle:
             releases = onestep.releases(call, problem, rows, call.charge(), targets)
         elif self.analysis == "paper":
-            releases = [glm.release_direction(call, problem, rows, self._start(call), targets)]
+            releases = ReleaseTable((glm.release_direction(call, problem, rows, self._start(call), targets),))
         else:
             fallback = self.fallback is not None
             releases = route.release_directions(call, problem, rows, self._start(call), targets, fallback, interval)
-        return package(targets, releases, penalty=penalty, note=self._note(releases[0]))
+        return package(targets, releases, penalty=penalty, note=self._note(obstacle, releases[0]))
 
     def release_vector(
         self,
@@ -133,30 +137,37 @@ class LocalOutputPerturbation:
         y: Any = None,
         *,
         keys: Any = None,
+        person: Any = None,
+        weights: Any = None,
         budget: Budget | None = None,
         seed: int | None = None,
         distributed: bool = False,
     ) -> Release:
         """A Release whose value is a tuple: the weights, then the bias."""
-        call = self._call(budget, seed, distributed)
+        obstacle = self._obstacle(person, weights)
+        call = self._call(obstacle, person, budget, seed, distributed)
         with call.group.together():
-            source = self._setting.source(X, y, keys)
+            source = self._setting.source(X, y, keys, person, weights)
+        refuse_shared_people(person, X, call.group)
         rows = call.read(source, self._problem, self.fallback, self._setting.batch_size(X))
         problem, penalty = self._setting.sized(X, source, rows.n)
-        if self._trained.obstacle:
+        if obstacle:
             release = onestep.vector_release(call, problem, rows, call.charge())
         elif self.analysis == "paper":
             release = glm.release_vector(call, problem, rows, self._start(call))
         else:
             release = route.release_vector(call, problem, rows, self._start(call), self.fallback is not None)
-        return replace(release, penalty=penalty, note=self._note(release), terms=terms(problem.design, source.names))
+        return replace(
+            release, penalty=penalty, note=self._note(obstacle, release), terms=terms(problem.design, source.names)
+        )
 
-    def release_model(self, X: Any, y: Any = None, **options: Any) -> nn.Module | None:
+    def release_model(self, X: Any, y: Any = None, *, keep: Collection[str] = (), **options: Any) -> nn.Module | None:
         """`release_vector`, with the same options, as a new module of the model's own class. None if refused.
 
-        It has the Release as its `release` attribute, and none of the model's hooks, gradients or stored data.
+        It has the Release as its `release` attribute, and none of the model's hooks, gradients or stored data. Of the
+        other attributes it has those that its predictions need, and those that `keep` names as public.
         """
-        build = self._trained.builder()
+        build = self._trained.builder(keep)
         release = self.release_vector(X, y, **options)
         if release.value is None:
             return None
@@ -172,20 +183,31 @@ class LocalOutputPerturbation:
         names = terms(problem.design, source.names)
         return non_private_comparison(problem, rows, self._trained.coefficients(), names, penalty)
 
-    def _call(self, budget: Budget | None, seed: int | None, distributed: bool) -> Call:
-        method = onestep if self._trained.obstacle else glm if self.analysis == "paper" else route
-        cost = method.cost(self.epsilon, self.delta)
+    def _obstacle(self, person: Any, weights: Any) -> str | None:
+        """Why no certificate can exist, if so."""
+        uneven = "people or weights let one unit outweigh any bound" * (person is not None or weights is not None)
+        if (found := self._trained.obstacle or uneven) and (self.fallback is None or self.analysis == "paper"):
+            raise ValueError(
+                f"nothing can be certified, since {found}. Use OneStep, or leave fallback= and analysis= at their "
+                "defaults for the same method"
+            )
+        return found or None
+
+    def _call(
+        self, obstacle: str | None, person: Any, budget: Budget | None, seed: int | None, distributed: bool
+    ) -> Call:
+        method = onestep if obstacle else glm if self.analysis == "paper" else route
+        cost = replace(method.cost(self.epsilon, self.delta), unit=unit(person))
         return Call(self.epsilon, self.delta, cost, budget or self.budget, seed, distributed)
 
     def _start(self, call: Call) -> checks.Array:
         """The warm start that all ranks share."""
         return call.group.from_leader(self._trained.coefficients, self._problem.design.size)
 
-    def _note(self, release: Release) -> str | None:
-        if self._trained.obstacle:
-            return f"the one-step method was used: no certificate can exist, since {self._trained.obstacle}"
-        return (
-            "a certified release would have had more error, or none was possible"
-            if release.method == "one-step"
-            else None
-        )
+    def _note(self, obstacle: str | None, release: Release) -> str | None:
+        notes = ["the model's forward hooks were ignored"] * self._trained.hooked()
+        if obstacle:
+            notes.append(f"the one-step method was used: no certificate can exist, since {obstacle}")
+        elif release.method == "one-step":
+            notes.append("a certified release would have had more error, or none was possible")
+        return "; ".join(notes) or None

@@ -1,6 +1,7 @@
 """The certified method from end to end: the fit, its certificate, and the choice to release, fall back or refuse."""
 
 import math
+from functools import partial
 
 from torchlocal.call import Call
 from torchlocal.certified.mechanism import CertifiedFit
@@ -12,7 +13,7 @@ from torchlocal.onestep import route as onestep
 from torchlocal.onestep.diagnosis import joined
 from torchlocal.privacy.calibration import gaussian_mu
 from torchlocal.privacy.composition import Cost
-from torchlocal.results import Release
+from torchlocal.results import Release, ReleaseTable
 from torchlocal.rows import Rows
 
 FAILURE_SHARE = 0.2  # of δ, for the chance that a noisy bound is on the wrong side
@@ -27,11 +28,11 @@ def cost(epsilon: float, delta: float) -> Cost:
 
 def release_directions(
     call: Call, problem: Problem, rows: Rows, start: Array | None, targets: Targets, fallback: bool, interval: bool
-) -> list[Release]:
+) -> ReleaseTable:
     if found := obstacle(problem, rows.n):
         if fallback:
             return onestep.releases(call, problem, rows, call.charge(), targets)
-        return [call.decline(name, found) for name in targets.names]
+        return ReleaseTable(tuple(call.decline(name, found) for name in targets.names))
     noise, count = call.charge(), len(targets.names)
     certified = CertifiedFit(problem, rows.n, fit(problem, rows, start), noise, call.cost.delta, count)
     certificate, left = certified.certificate, noise.left
@@ -43,12 +44,14 @@ def release_directions(
         return onestep.releases(call, problem, rows, noise, targets, certificate)
     if inflation > MAX_INFLATION:
         advice = certified.advice(share)
-        return [call.release(name, None, "refused", certificate=certificate, advice=advice) for name in targets.names]
+        refuse = partial(call.release, value=None, method="refused", certificate=certificate, advice=advice)
+        return ReleaseTable(tuple(map(refuse, targets.names)))
 
     directions, lengths = targets.standard(problem.design)
     values = [certified.release_direction(u, share) for u in directions]
-    spreads = onestep.estimates(problem, rows, noise, targets) if interval else [None] * count
-    return [
+    spread_of = onestep.find(problem, rows, noise, targets) if interval else None
+    spreads = spread_of.estimates if spread_of else [None] * count
+    releases = [
         call.release(
             name,
             length * value,
@@ -60,6 +63,7 @@ def release_directions(
         )
         for name, length, (value, std), spread in zip(targets.names, lengths.tolist(), values, spreads, strict=True)
     ]
+    return spread_of.table(releases, targets) if spread_of else ReleaseTable(tuple(releases))
 
 
 def release_vector(call: Call, problem: Problem, rows: Rows, start: Array, fallback: bool) -> Release:
@@ -69,7 +73,7 @@ def release_vector(call: Call, problem: Problem, rows: Rows, start: Array, fallb
     certified = CertifiedFit(problem, rows.n, fit(problem, rows, start), noise, call.cost.delta, 0)
     certificate = certified.certificate
     # Below this, half or more of the certified eigenvalue has typically gone to the certificate's own margin.
-    if fallback and certificate.stability < certified.margin:
+    if fallback and (certificate.stability < certified.margin or math.isinf(certificate.leverage)):
         return onestep.vector_release(call, problem, rows, noise, certificate)
     if math.isinf(certificate.leverage):
         return call.release("all", None, "refused", certificate=certificate, advice=certified.advice(noise.left))

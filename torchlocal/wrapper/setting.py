@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from torchlocal import checks
 from torchlocal.glm.problem import Problem
 from torchlocal.models import Features, Penalty, Trained
-from torchlocal.rows import Batch, Source, as_source
+from torchlocal.rows import Batch, Source, Typed, as_source
 from torchlocal.rows.sources import STREAM_CACHE_BYTES
 
 
@@ -20,10 +20,15 @@ class Setting:
         self._batch_size = None if batch_size is None else checks.whole_number("batch_size", batch_size, least=1)
         self.problem = trained.problem(penalty.weights, penalty.centre)
 
-    def source(self, X: Any, y: Any, keys: Any) -> Source:
+    def source(self, X: Any, y: Any, keys: Any, person: Any = None, weights: Any = None) -> Source:
         """Rows as the model's linear part takes them: after the features, and flattened if the model does that."""
         form, features = self.trained.form, self._features
-        source, flattens = as_source(X, y, keys=keys, typed=features is not None), cache(form.holds)
+        if person is not None and self._penalty.summed and self._batch_size is None:
+            raise ValueError(
+                "weight decay beside a summed loss needs batch_size= here, since the number of rows is private"
+            )
+        typed, flattens = Typed.EXACTLY if features else Typed.NO, cache(form.holds)
+        source = as_source(X, y, keys=keys, typed=typed, person=person, weights=weights)
 
         def prepare(batch: Batch) -> Batch:
             x = batch.x if features is None or not len(batch.y) else features(batch.x)
@@ -42,7 +47,7 @@ class Setting:
 
     def sized(self, X: Any, source: Source, n: int) -> tuple[Problem, str]:
         """(the problem for n rows, its penalty in words)."""
-        penalty = self._penalty.per_row(n, self.batch_size(X))
+        penalty = self._penalty.per_row((self.batch_size(X) or n) if "owner" in source.parts else n, self.batch_size(X))
         problem = self.trained.problem(penalty.weights, penalty.centre) if self._penalty.summed else self.problem
         words = problem.penalty_words(self.trained.criterion.factor)
         return problem.named(source.names), f"{words}, from {penalty.origin}" if penalty.origin else words

@@ -5,11 +5,13 @@ others read. Those come from the header, the file's own declarations and the spe
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from torchlocal.tables.chunks import Chunk
+from torchlocal.tables.columns import Column
+from torchlocal.tables.entries import FileOptions
 from torchlocal.tables.readers import (
     delimited,
     feather,
@@ -25,32 +27,31 @@ from torchlocal.tables.readers import (
 from torchlocal.tables.readers.formats import Format
 from torchlocal.tables.readers.guard import guarded
 from torchlocal.tables.readers.streams import Text
-from torchlocal.tables.spec import Spec
 
 
-def wanted(spec: Spec) -> list[str]:
-    return list(dict.fromkeys(column.column for column in (spec.outcome, *spec.columns)))
+def wanted(columns: Sequence[Column]) -> list[str]:
+    return list(dict.fromkeys(column.column for column in columns))
 
 
-def read(source: Any, spec: Spec) -> Iterator[Chunk]:
-    """The columns of a path or frame that the spec names."""
+def read(source: Any, columns: Sequence[Column], options: FileOptions) -> Iterator[Chunk]:
+    """The given columns of a path or frame."""
     if not isinstance(source, (str, os.PathLike)):
-        return guarded(frames.read(source, wanted(spec)), "it cannot be read as columns of numbers, text or dates")
+        return guarded(frames.read(source, wanted(columns)), "it cannot be read as columns of numbers, text or dates")
     path = Path(source)
     kind = formats.detect(path)
     problem = f"it cannot be read as {kind.value}; it may be damaged or cut short"
-    return guarded(_read_file(path, kind, spec), problem)
+    return guarded(_read_file(path, kind, columns, options), problem)
 
 
-def _read_file(path: Path, kind: Format, spec: Spec) -> Iterator[Chunk]:
-    names, options = wanted(spec), spec.file
+def _read_file(path: Path, kind: Format, columns: Sequence[Column], options: FileOptions) -> Iterator[Chunk]:
+    names = wanted(columns)
     match kind:
         case Format.PARQUET | Format.FOLDER:
             yield from parquet.read(path, names)
         case Format.FEATHER:
             yield from feather.read(path, names)
         case Format.STATA:
-            yield from stata.read(path, names, options, (spec.outcome, *spec.columns))
+            yield from stata.read(path, names, options, columns)
         case Format.SPSS | Format.SPSS_PORTABLE:
             yield from spss.read(path, names, options, portable=kind is Format.SPSS_PORTABLE)
         case Format.SAS | Format.SAS_TRANSPORT:

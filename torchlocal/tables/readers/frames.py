@@ -79,3 +79,14 @@ def _take(values: pd.Series, codes: np.ndarray) -> Stored:
     if isinstance(cells, pa.Array) and not pa.types.is_dictionary(cells.type):
         return pa.DictionaryArray.from_arrays(pa.array(codes, pa.int32(), mask=codes < 0), cells)
     return chunks.from_values(np.append(values.to_numpy(object), np.array([None]))[codes])
+
+
+def categorical(data: Any) -> list[str]:
+    """The columns that any of the frames in `data` declares to be categorical."""
+    frames = list(filter(is_frame, data if isinstance(data, (list, tuple)) else [data]))
+    types = [
+        frame.dtypes.items() if isinstance(frame, pd.DataFrame) else frame.collect_schema().items() for frame in frames
+    ]
+    return [
+        str(name) for each in types for name, kind in each if type(kind).__name__.startswith(("Categorical", "Enum"))
+    ]

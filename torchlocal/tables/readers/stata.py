@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchlocal.tables import chunks, dates
 from torchlocal.tables.chunks import CHUNK_ROWS, Chunk
-from torchlocal.tables.columns import Column, Levels, Numeric
+from torchlocal.tables.columns import Column, Levels, Numeric, Unlisted
 from torchlocal.tables.entries import FileOptions
 from torchlocal.tables.readers import calendars, variables
 
@@ -78,6 +78,8 @@ class _Origin:
 
 
 def _is_dated(entry: Column) -> bool:
+    if isinstance(entry, Unlisted):
+        return True
     return any(dates.candidates(value.text) for value in entry.listed) if isinstance(entry, Levels) else entry.dated
 
 
