@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchlocal.tables import compiling
 from torchlocal.tables.chunks import Chunk, row_places
 from torchlocal.tables.encoder import Encoder
 from torchlocal.tables.source import table_source
@@ -29,4 +30,4 @@ def batch_of(spec, columns, delimiter=None):
     encoder = Encoder((spec.outcome, *spec.columns), spec.file, {})
     values = encoder.encode(Chunk(columns, row_places(0), delimiter))
     encoder.finish()
-    return spec.recipe().batch(values)
+    return compiling.recipe(spec).batch(values)

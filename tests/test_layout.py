@@ -2,14 +2,19 @@
 
 import ast
 import graphlib
+import os
 import pickle
+import subprocess
+import sys
 
+import pytest
 from support import ROOT
 
 import torchlocal
 
 LAYERS = [
     "cli",
+    "arguments domains losses",
     "formulas",
     "tables",
     "wrapper",
@@ -51,3 +56,22 @@ def test_no_modules_import_each_other():
 def test_the_first_releases_pickles_find_their_classes():
     for module, name in (("domains", "Box"), ("losses", "RobustLoss"), ("results", "ReleaseTable")):
         assert pickle.loads(f"ctorchlocal.{module}\n{name}\n.".encode()) is getattr(torchlocal, name)
+
+
+@pytest.mark.parametrize(
+    "command", ["--help", "ledger show ledger.json", "release a.csv --spec spec.toml --term x --epsilon 1 --delta 0.1"]
+)
+def test_help_a_ledger_and_a_mistake_need_no_slow_import(command, tmp_path):
+    torchlocal.Ledger.create(tmp_path / "ledger.json", 1, 1e-6)
+    (tmp_path / "spec.toml").write_text('model = "linear"\noutcome = {column = "y"}\ncolumns = {age = {}}')
+    arguments = [sys.executable, "-X", "importtime", "-m", "torchlocal", *command.split()]
+    done = subprocess.run(
+        arguments, cwd=tmp_path, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
+    )
+    assert done.stdout or "no term 'x'" in done.stderr
+    assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {"torch", "scipy", "pandas"}
+
+
+def test_every_exported_name_resolves():
+    assert all(getattr(torchlocal, name).__name__ == name for name in torchlocal.__all__)
+    assert torchlocal.paper.paper_sigma(1, 1e-6) > 0 and not hasattr(torchlocal, "nothing")

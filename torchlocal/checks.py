@@ -1,15 +1,16 @@
 """Checks on public arguments. Each error names the argument and what it must be."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
 MAX_FEATURES = 512
+LARGEST_BOUND = 1e50  # of a column; it also stands for a bound that nobody stated
 
 
 def number(name: str, value: Any) -> float:
@@ -51,7 +52,7 @@ def guarantee(epsilon: Any, delta: Any) -> tuple[float, float]:
 
 def finite_array(name: str, value: Any) -> Array:
     """A float64 copy, on the CPU, of a number, sequence, array or tensor."""
-    if isinstance(value, torch.Tensor):
+    if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
         value = value.detach().cpu().double().numpy()
     try:
         result = np.array(value, dtype=np.float64)

@@ -16,7 +16,7 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 from scripts.lib import problems, runner
-from torchlocal.cli import count
+from torchlocal.arguments import count
 
 SPEC = Path(__file__).parent.parent / "census.toml"
 PART_ROWS = 1_000_000

@@ -7,14 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from dp_accounting import get_sigma_gaussian
-from scipy import stats
+from scipy import special, stats
 from support import logistic_rows, one_step, wrap
 from torch.utils.data import IterableDataset
 
 from torchlocal import Box, Budget, BudgetExceeded, RobustLoss, SquaredLoss
 from torchlocal.call import Call
 from torchlocal.paper import accounting
-from torchlocal.privacy.calibration import gaussian_delta, gaussian_epsilon, gaussian_mu
+from torchlocal.privacy.calibration import gaussian_delta, gaussian_epsilon, gaussian_mu, log_normal
 from torchlocal.privacy.composition import Cost
 from torchlocal.privacy.noise import NoiseSource
 
@@ -134,3 +134,8 @@ def test_a_budget_cannot_be_spent_twice():
     assert sum(result.exception() is None for result in results) == 3
     with pytest.raises(TypeError, match="copied"):
         copy.deepcopy(budget)
+
+
+def test_the_normal_tail_matches_scipys():
+    points = np.r_[-np.geomspace(1e-3, 1e150, 2000), np.linspace(-40, 30, 2001)]
+    assert [log_normal(x) for x in points.tolist()] == pytest.approx(special.log_ndtr(points), rel=1e-12, abs=0)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 from encoded import batch_of
 
+from torchlocal.tables import compiling
 from torchlocal.tables.chunks import Chunk, from_values, labelled, row_places
 from torchlocal.tables.columns import Numeric
 from torchlocal.tables.encoder import Encoder
@@ -29,7 +30,7 @@ def read(cells, entry, delimiter=",", **file):
     """For each cell its number or group, or None if its row is dropped."""
     spec, cells = load(entry, **file), from_values(cells) if isinstance(cells, list) else cells
     x, _, kept, *_ = batch_of(spec, {"x": cells, "y": pa.array([0.5] * len(cells))}, delimiter)
-    x = spec.columns[0].domain.project(x).numpy()
+    x = compiling.domain(spec.columns[0]).project(x).numpy()
     values = x[:, 0] if isinstance(spec.columns[0], Numeric) else x @ np.arange(1, x.shape[1] + 1)
     return [value if kept is None or kept[i] else None for i, value in enumerate(values.tolist())]
 

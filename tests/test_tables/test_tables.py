@@ -11,6 +11,7 @@ from support import CENSUS, ROOT, needs_census
 
 from torchlocal import Budget, estimate, plan
 from torchlocal.privacy.noise import NoiseSource
+from torchlocal.tables import compiling
 from torchlocal.tables.spec import Spec
 
 STORED = ROOT / "tests" / "stored"
@@ -185,14 +186,17 @@ def test_stored_specs_of_format_1_open_whole():
         assert encoded(full, row | change) is None
 
     robust = Spec.load(STORED / "spec-format-1-robust.toml")
-    assert (robust.terms, robust.loss.scale) == (["age[30 to 65.5]", "age[65.5+]", "intercept"], 0.5)
+    assert (robust.terms, compiling.loss(robust).scale) == (["age[30 to 65.5]", "age[65.5+]", "intercept"], 0.5)
     assert encoded(robust, {"income": 5, "age": 65}) == ([1, 0], pytest.approx(np.log(100)))
 
 
 def encoded(spec, row):
     x, y, kept, *_ = batch_of(spec, {name: pa.array([cell]) for name, cell in row.items()})
     return (
-        (spec.problem().design.domain.project(x)[0].tolist(), y.clamp(*spec.loss.outcome_range).item())
+        (
+            compiling.problem(spec).design.domain.project(x)[0].tolist(),
+            y.clamp(*compiling.loss(spec).outcome_range).item(),
+        )
         if kept is None
         else None
     )

@@ -7,10 +7,11 @@ from itertools import combinations as subsets
 import numpy as np
 
 from torchlocal import checks
+from torchlocal.checks import LARGEST_BOUND
 from torchlocal.formulas.study import Study
 from torchlocal.formulas.variables import Variable
 from torchlocal.glm import design
-from torchlocal.glm.domains import LARGEST_BOUND, Box, Domain, OneHot, Product, unbounded
+from torchlocal.glm.domains import Box, Domain, OneHot, Product, unbounded
 from torchlocal.glm.losses import GLMLoss, SquaredLoss
 from torchlocal.glm.problem import Problem
 from torchlocal.rows import Batch, Source, people

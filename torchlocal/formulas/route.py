@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from torchlocal.call import Call, package
+from torchlocal.checks import LARGEST_BOUND
 from torchlocal.formulas import levels, margins, requests
 from torchlocal.formulas.design import Design
 from torchlocal.formulas.reading import Reading
 from torchlocal.formulas.study import Study
 from torchlocal.formulas.variables import Variable
 from torchlocal.glm import design as glm_design
-from torchlocal.glm.domains import LARGEST_BOUND, Box
+from torchlocal.glm.domains import Box
 from torchlocal.glm.losses import SquaredLoss
 from torchlocal.glm.problem import Problem
 from torchlocal.onestep import diagnosis, instrument, screening

@@ -10,11 +10,9 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from torchlocal import checks
-from torchlocal.checks import Array
+from torchlocal.checks import LARGEST_BOUND, Array
 from torchlocal.glm.design import Design
 from torchlocal.glm.region import CUT_ROOM, Region, norm
-
-LARGEST_BOUND = 1e50  # also stands for a bound that nobody stated
 
 
 class Domain(Region):

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlocal.checks import Array
-from torchlocal.glm.domains import LARGEST_BOUND
+from torchlocal.checks import LARGEST_BOUND, Array
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import tuning
 from torchlocal.onestep.locating import Column

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from torchlocal.checks import Array
-from torchlocal.glm.domains import LARGEST_BOUND
+from torchlocal.checks import LARGEST_BOUND, Array
 from torchlocal.onestep import tuning
 
 ZOOM_BINS = 16

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlocal.glm.domains import LARGEST_BOUND
+from torchlocal.checks import LARGEST_BOUND
 from torchlocal.glm.losses import LARGEST_OUTCOME
 from torchlocal.glm.problem import Problem
 from torchlocal.onestep import queries, tuning

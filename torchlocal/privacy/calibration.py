@@ -4,20 +4,30 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 
-from scipy.special import log_ndtr
-
 from torchlocal import checks
 
 # Calibration stays this far inside the target, so that rounding in later sums cannot pass it.
 MARGIN = 1e-9
 
 
+def log_normal(x: float) -> float:
+    """log Φ(x). SciPy has it too, but takes longer to import than a ledger takes to show."""
+    if x > 0:
+        return math.log1p(-math.erfc(x / math.sqrt(2)) / 2)
+    if x > -35:
+        return math.log(math.erfc(-x / math.sqrt(2)) / 2)
+    series = 0.0
+    for odd in range(15, 0, -2):  # the asymptotic series, whose next term is below 1e-20
+        series = -odd / x / x * (1 + series)
+    return -x * x / 2 - math.log(-x * math.sqrt(2 * math.pi)) + math.log1p(series)
+
+
 def gaussian_delta(mu: float, epsilon: float) -> float:
     """δ(ε) = Φ(μ/2 − ε/μ) − e^ε·Φ(−μ/2 − ε/μ), in log space so that ε = 1,000 works."""
     if mu == 0:
         return 0.0
-    first = float(log_ndtr(mu / 2 - epsilon / mu))
-    second = epsilon + float(log_ndtr(-mu / 2 - epsilon / mu))
+    first = log_normal(mu / 2 - epsilon / mu)
+    second = epsilon + log_normal(-mu / 2 - epsilon / mu)
     return math.exp(first) * -math.expm1(min(second - first, 0.0))
 
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlocal.checks import Array
-from torchlocal.glm.domains import LARGEST_BOUND, Box, Domain, OneHot
+from torchlocal.checks import LARGEST_BOUND, Array
 from torchlocal.tables.listing import Listed
 
 
@@ -37,10 +36,6 @@ class Numeric:
     def limits(self) -> tuple[float, float]:
         return (math.log(self.low), math.log(self.high)) if self.log and self.ranged else (self.low, self.high)
 
-    @property
-    def domain(self) -> Domain:
-        return Box(*([limit] for limit in self.limits))
-
     def values(self, numbers: Array) -> Array:
         """A number that has no logarithm lies below any range. Without a range, its row is incomplete."""
         if not self.log:
@@ -63,10 +58,6 @@ class Categories:
     @property
     def terms(self) -> list[str]:
         return [f"{self.name}[{label}]" for label in self.labels[1:]] or [self.name]
-
-    @property
-    def domain(self) -> Domain:
-        return OneHot(len(self.terms))
 
 
 @dataclass(frozen=True)

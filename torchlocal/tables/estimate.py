@@ -6,6 +6,7 @@ from torchlocal import checks
 from torchlocal.call import Call, package
 from torchlocal.onestep import route as onestep
 from torchlocal.privacy.budget import Budget
+from torchlocal.tables import compiling
 from torchlocal.wrapper import route as certified
 
 
@@ -47,7 +48,7 @@ def estimate(
     call = Call(epsilon, delta, cost, budget, seed, distributed)
     with call.group.together():
         study = Spec.load(spec)
-        problem, targets = study.problem(), study.targets(term)
+        problem, targets = compiling.problem(study), compiling.targets(study, term)
     if method == "certified" and not problem.loss.bounded:
         raise ValueError("a linear model cannot be certified; use the method one-step, or the model robust")
     if method == "certified" and (unranged := study.unranged()):

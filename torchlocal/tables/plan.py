@@ -13,6 +13,7 @@ from torchlocal.glm.losses import LARGEST_OUTCOME, RobustLoss
 from torchlocal.onestep import route as onestep
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import Group, as_source, regression_rows
+from torchlocal.tables import compiling
 from torchlocal.tables.columns import Numeric
 from torchlocal.tables.spec import Spec
 
@@ -67,14 +68,18 @@ def plan(
         residual_sd: for the others, the outcome's spread. By default the robust scale, a sixth of its range, or 1.
     """
     study, n = Spec.load(spec), checks.whole_number("n", n, least=1)
-    problem, mu = study.problem(), onestep.cost(epsilon, delta).mu
+    problem, mu = compiling.problem(study), onestep.cost(epsilon, delta).mu
     size = min(n, max(SIMULATED_NUMBERS // max(problem.design.size, 20), 100 * problem.design.size))
     generator = np.random.default_rng(0)
     y, outcome = _outcomes(study, size, generator, rate, residual_sd)
     rows = regression_rows(as_source(_features(study, size, generator), y), problem, Group())
 
     planned = []
-    for targets in [study.targets(name) for name in study.terms[:-1]] if term is None else [study.targets(term)]:
+    for targets in (
+        [compiling.targets(study, name) for name in study.terms[:-1]]
+        if term is None
+        else [compiling.targets(study, term)]
+    ):
         # Fewer rows at a larger μ have the same privacy noise, and a sampling error that scales by √n.
         runs = [
             onestep.find(problem, rows, NoiseSource(mu * n / size, seed=run), targets).estimates for run in range(RUNS)
@@ -120,10 +125,11 @@ def _features(study: Spec, size: int, generator: np.random.Generator) -> np.ndar
 def _outcomes(
     study: Spec, size: int, generator: np.random.Generator, rate: float, spread: float | None
 ) -> tuple[np.ndarray, str]:
-    if study.loss.labels:
+    loss = compiling.loss(study)
+    if loss.labels:
         return generator.random(size) < checks.probability("rate", rate), f"a share {rate:g} of outcomes is positive"
-    low, high = study.loss.outcome_range
+    low, high = loss.outcome_range
     default = (high - low) / 6 if high < LARGEST_OUTCOME else 1.0
-    default = study.loss.scale if isinstance(study.loss, RobustLoss) else default
+    default = loss.scale if isinstance(loss, RobustLoss) else default
     spread = checks.positive("residual_sd", default if spread is None else spread)
     return generator.normal((low + high) / 2, spread, size), f"the outcome is normal with standard deviation {spread:g}"

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from torchlocal.checks import Array
 from torchlocal.rows import Group, Source
 from torchlocal.rows.sources import STREAM_CACHE_BYTES
-from torchlocal.tables import readers, repeats
+from torchlocal.tables import compiling, readers, repeats
 from torchlocal.tables.columns import Column
 from torchlocal.tables.encoder import Encoder
 from torchlocal.tables.entries import FileOptions
@@ -23,7 +23,7 @@ from torchlocal.tables.unlisted import Vocabulary
 def table_source(source: Any, spec: Spec, progress: bool, group: Group | None = None) -> Source:
     """A spec's rows."""
     passes = value_passes(source, (spec.outcome, *spec.columns), spec.file, progress, group or Group(), {})
-    recipe = spec.recipe()
+    recipe = compiling.recipe(spec)
     return Source(lambda: map(recipe.batch, passes()), STREAM_CACHE_BYTES, gaps=True)
 
 

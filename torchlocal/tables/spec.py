@@ -3,22 +3,14 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchlocal import checks
-from torchlocal.glm.design import Design
-from torchlocal.glm.domains import Product
-from torchlocal.glm.losses import LARGEST_OUTCOME, GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
-from torchlocal.glm.problem import Problem, Targets
 from torchlocal.tables import entries, spec_file
 from torchlocal.tables.cells import fold, fold_name
 from torchlocal.tables.columns import Described, Numeric
 from torchlocal.tables.entries import FileOptions
-from torchlocal.tables.recipe import Recipe
 
 FORMAT = 1
 INTERCEPT = "intercept"
@@ -26,7 +18,8 @@ INTERCEPT = "intercept"
 
 @dataclass(frozen=True)
 class Spec:
-    loss: GLMLoss
+    model: str
+    scale: float
     outcome: Described
     columns: tuple[Described, ...]
     l2: float
@@ -53,22 +46,12 @@ class Spec:
     def terms(self) -> list[str]:
         return [term for column in self.columns for term in column.terms] + [INTERCEPT]
 
-    def recipe(self) -> Recipe:
-        """For the values of the outcome and then of the columns."""
-        outcome, *variables = (itemgetter(i) for i in range(len(self.columns) + 1))
-        levels = [None if isinstance(c, Numeric) else range(1, len(c.terms) + 1) for c in self.columns]
-        return Recipe(outcome, tuple(variables), tuple((use,) for use in enumerate(levels)))
-
-    def problem(self) -> Problem:
-        domain = Product(*(column.domain for column in self.columns))
-        names = [*self.terms[:-1], self.outcome.name]
-        return Problem(self.loss, Design(domain, domain.columns, intercept=True), self.l2, names=names)
-
     def unranged(self) -> list[str]:
         """The numeric columns that have no range."""
         return [column.name for column in self.columns if isinstance(column, Numeric) and not column.ranged]
 
-    def targets(self, term: str | list[str] | tuple[str, ...]) -> Targets:
+    def positions(self, term: str | list[str] | tuple[str, ...]) -> list[int]:
+        """Of the named terms, among `terms`."""
         asked = [term] if isinstance(term, str) else term
         if not isinstance(asked, (list, tuple)) or not asked or not all(isinstance(name, str) for name in asked):
             raise ValueError("term must be the name of a term, or a list of names")
@@ -82,7 +65,7 @@ class Spec:
         chosen = [index[fold_name(name)] for name in asked]
         if len(set(chosen)) < len(chosen):
             raise ValueError("a term is asked for twice")
-        return Targets(tuple(terms[i] for i in chosen), np.eye(len(terms))[chosen], not isinstance(term, str))
+        return chosen
 
 
 def _spec(raw: Mapping[str, Any]) -> Spec:
@@ -98,17 +81,13 @@ def _spec(raw: Mapping[str, Any]) -> Spec:
         raise ValueError('model must be "logistic", "robust" or "linear"')
     file = entries.file_options(raw.get("file", {}))
     outcome = entries.outcome(raw.get("outcome"), model, file)
-    loss: GLMLoss = RobustLoss(raw.get("scale", 1.0)) if model == "robust" else LogisticLoss()
-    if isinstance(outcome, Numeric):
-        limits = outcome.limits if outcome.ranged else loss.outcome_range
-        loss = SquaredLoss(*limits) if model == "linear" else loss
-        loss.outcome_range = max(limits[0], -LARGEST_OUTCOME), min(limits[1], LARGEST_OUTCOME)
+    scale = checks.positive("scale", raw.get("scale", 1.0))
     if not isinstance(raw.get("columns"), Mapping) or not raw["columns"]:
         raise ValueError("[columns] must describe at least one column")
     columns = tuple(entries.column(str(name), entry, file) for name, entry in raw["columns"].items())
     if any(fold_name(column.column) == fold_name(outcome.column) for column in columns):
         raise ValueError(f"{outcome.column!r} is the outcome, so it cannot be in [columns] too")
-    spec = Spec(loss, outcome, columns, checks.positive("l2", raw.get("l2", 0.0), or_zero=True), file)
+    spec = Spec(model, scale, outcome, columns, checks.positive("l2", raw.get("l2", 0.0), or_zero=True), file)
     if len({fold_name(term) for term in spec.terms}) < len(spec.terms):
         raise ValueError(
             f"two terms have the same name (one is always {INTERCEPT!r}); rename one, and give it `column`"

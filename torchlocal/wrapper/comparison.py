@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from torchlocal.checks import Array
@@ -50,6 +49,8 @@ class NonPrivateComparison:
 def non_private_comparison(
     problem: Problem, rows: Rows, trained: Array, terms: tuple[str, ...], penalty: str
 ) -> NonPrivateComparison:
+    from scipy import optimize  # slow to import
+
     design, loss = problem.design, problem.loss
 
     def prepare(batch: Batch) -> tuple[Tensor, Tensor]:
