@@ -205,3 +205,9 @@ PIECES = [
 def test_any_formula_gives_a_value_error_at_worst(text, form):
     with pytest.raises(ValueError):
         fit(f"score ~ absent + {form.format(text)}", "absent", FRAME[:5])
+
+
+def test_a_level_times_a_number_far_from_zero_is_resolved():
+    frame = FRAME.assign(year=FRAME.age + 1950.0)
+    (release,) = fit("score ~ flag*year + arm", "flag:year", pd.concat([frame] * 5, ignore_index=True), epsilon=1.0)
+    assert release.warning is None and release.std_error < 2e-3 and abs(release.value) < 8e-3

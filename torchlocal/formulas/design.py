@@ -53,6 +53,7 @@ class Design:
         made = design.Design(Product(*parts), len(self.features), self.intercept)
         problem = Problem(loss, made, by_column=not certified, names=names)
         problem.pooled = frozenset(j for j, feature in enumerate(self.features) if feature.pooled)
+        problem.products = {j: lower for j, feature in enumerate(self.features) if (lower := self._lower(feature))}
         if study.absorbed:
             ends = np.cumsum([0, *map(width, self.recipe.blocks)]).tolist()
             pure = [all(levels is not None for _, levels in block) for block in self.recipe.blocks]
@@ -90,6 +91,14 @@ class Design:
                 pooled |= variable.pooled and level == len(variable.levels) - 1
         levels = {i: level for (i, _), level in zip(block, chosen, strict=True) if level is not None}
         return Feature(":".join(names), term, levels, pooled)
+
+    def _lower(self, feature: Feature) -> list[int]:
+        terms = self.study.terms
+        return [
+            j
+            for j, other in enumerate(self.features)
+            if set(terms[other.term]) < set(terms[feature.term]) and other.levels.items() <= feature.levels.items()
+        ]
 
     def _domains(self, block: tuple[Use, ...]) -> list[Domain]:
         numbers = [self.variables[i].bounds for i, levels in block if levels is None]

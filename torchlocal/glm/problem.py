@@ -40,6 +40,7 @@ class Problem:
         self.pooled: frozenset[int] = frozenset()  # the features that stand for rare levels together
         # If each person's mean was taken off, the features of each factor. A batch's cells are then x as it was.
         self.absorbed: list[range] | None = None
+        self.products: dict[int, list[int]] = {}  # for each interaction, the features of its lower terms
         self.names = tuple(names or [*(f"x{i}" for i in range(design.features)), "y"])
         given = (
             l2 if isinstance(l2, np.ndarray) and l2.shape == (design.size,) else checks.positive("l2", l2, or_zero=True)

@@ -77,7 +77,18 @@ def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) 
                 found[j] = column
             elif column.seen and not column.guessed and column.variance > tuning.FAR_ROWS * found[j].variance:
                 found[j] = replace(column, step=0.0)
-    return [found[j] for j in range(d + 1)]
+    dense = _entangled(problem, found) if problem.absorbed is None else ()
+    return [replace(found[j], step=0.0) if j in dense else found[j] for j in range(d + 1)]
+
+
+def _entangled(problem: Problem, found: dict[int, Column]) -> set[int]:
+    """A common level and its product with a number can be all but collinear, so both are whitened as numbers are."""
+
+    def common(j: int) -> bool:
+        return not found[j].step or 1 - found[j].shares.max() > tuning.ENTANGLED
+
+    numeric = {j: lower for j, lower in problem.products.items() if len(found[j].values) > 2 or found[j].step != 1}
+    return {i for j, lower in numeric.items() if all(map(common, [j, *lower])) for i in (j, *lower)}
 
 
 def _centred(indicator: Column) -> Column:

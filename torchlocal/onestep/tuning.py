@@ -39,6 +39,7 @@ UNSEEN_TAIL = 3.0  # standard deviations past its last visible bin to which a co
 FAR_ROWS = 25.0  # times a narrow cluster's variance: rows outside it that add less are only its tail
 WITHIN = 0.9  # of an indicator's spread: what is left once the mean of a person's few rows is taken off
 GUESS_ROOM = 2.0  # times its guessed size, for a control of which no row could be seen
+ENTANGLED = 0.08  # the share of rows from which a level's rows are short enough to whiten with the numbers
 WHITENING_NOISE = 0.06  # of the numeric columns' eigenvalues: each round can then stretch an axis tenfold
 SETTLED_WHITENING = 0.15  # the least eigenvalue from which the pilot's own rounds can finish the job
 

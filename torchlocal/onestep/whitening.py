@@ -44,8 +44,9 @@ def second_moment(asker: Asker, standard: Standard) -> tuple[Array, list[int]]:
 
     tied = tied if len(tied) > 1 else []
     # The other columns keep their means, and stay uncorrelated with these.
-    if standard.intercept:
-        moment[block] = known / known[-1, -1]
+    known = known / known[-1, -1] if standard.intercept else known
+    if standard.intercept and not np.delete(moment[dense], dense, axis=1).any():
+        moment[block] = known
         return moment, tied
     through = np.linalg.lstsq(moment[block], moment[dense], rcond=None)[0]
     return moment + through.T @ (known - moment[block]) @ through, tied
