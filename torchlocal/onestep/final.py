@@ -157,6 +157,8 @@ class Walk:
         shift, skew = pilot.shift_error(), tuning.SECOND_ORDER / math.sqrt(pilot.standard.size)
         second = skew * min(pilot.bend() * shift, 3) * shift * math.sqrt(influence.curvature * pilot.geometry.curvature)
         pilot_std = math.hypot(influence.cross_error(max(c - influence.penalty, 1e-200)) / c, second / c, missed)
+        # A long walk shows that the pilot was far off, and the part of v that is error leaves that much of the way.
+        pilot_std = math.hypot(pilot_std, min(self.explained, 1) * place)
         pilot_std = math.hypot(pilot_std, min(influence.astray(c), 1e3) * math.hypot(noise, sampling, pilot_std))
 
         # As in Fieller's interval: the lower the curvature may be, the further the coefficient may lie.

@@ -99,6 +99,8 @@ class Pilot:
             useful *= min(curvature / (useful * standard.loss.max_curvature), 1) ** tuning.RARITY
         if math.isinf(standard.loss.max_curvature):
             useful *= tuning.STEEPNESS * min(curvature / (useful * self.objective.level), 1)
+        if standard.weighting.uneven and asker.power * useful > tuning.SURVEY_POWER:
+            useful = max(tuning.UNEVEN_EASE * useful, tuning.SURVEY_POWER / asker.power)
         useful *= min(standard.rarest * standard.size * tuning.RARE_TARGET, 1)
         return asker.power * math.sqrt(asker.noise.left) * useful / standard.size**1.5
 

@@ -57,6 +57,7 @@ def describe(asker: Asker, columns: dict[int, Usual], complete: float, vital: bo
     if numbers:
         sizes = {j: min(max(ones[j], 0) + others[j], 1 - tuning.UNCOMMON) for j in numbers}
         needed = asker.share_for(math.sqrt(2), min(sizes.values()) * complete / tuning.SPARSE_CLARITY)
+        needed = max(needed, tuning.LEAST_PLACING * vital)
         bins = {j: columns[j].bins(fine=needed < 3 * most) for j in numbers}
         found |= _place(asker, columns, bins, sizes, min(needed, most), complete)
     return {j: replace(column, values=column.values + columns[j].value) for j, column in found.items()}

@@ -15,6 +15,7 @@ COUNT_NOISE = 0.03  # as a share of the rows: shows the bins that hold the bulk 
 COUNT_SHARE = 0.015  # the most for counting the indicators, or for one round of whitening the numbers
 COLUMNS_SHARE = 0.1  # the most for finding the numeric columns
 VITAL_SHARE = 0.06  # the most for an outcome or target that is mostly zero, since all hangs on its few other rows
+LEAST_PLACING = 0.004  # and the least for placing those rows: one false bin can triple its size, and mislead the pilot
 ROUND_SHARE = 2.5  # over the ease: a pilot's round then resolves the Hessian to about a quarter
 ROUND_SHARES = (0.003, 0.06)  # the least and most for one such round; a nonlinear loss takes more rounds, at half each
 APPROACH_SHARE = 0.3  # the most for all of those rounds
@@ -116,6 +117,7 @@ FLAT_NOISE = 0.3  # of the sampling error: with less noise than this, that widen
 
 # Beyond one coefficient. Shares are of what is left.
 HEAVIEST = 1.5  # times the mean: the most weight that a unit has in the pilot, and more with budget to spare
+UNEVEN_EASE = 0.5  # of the ease, since such units need a clip that is wider by about that much
 MEAN_ROOM = 2.0  # times the largest visible value, for the clip of a mean
 EFFECT_SHARE = 0.08  # for a marginal effect's own mean and gradient, which vary far less than the terms do
 CORRELATION_SHARE, CORRELATION_DOUBT = 0.04, 0.15  # for several estimates, and how far the Hessian's guess may be off
