@@ -60,6 +60,14 @@ class Design:
             problem.absorbed = [range(*ends[i : i + 2]) for i in np.flatnonzero(pure).tolist()]
         return problem
 
+    def instruments(self) -> int:
+        """The number of features that are instruments. They come last but for the endogenous variable's one."""
+        terms, last = [feature.term for feature in self.features], len(self.study.terms) - 1
+        count = sum(last - self.study.instruments <= term < last for term in terms)
+        if self.study.instruments and (not count or terms.count(last) != 1):
+            raise ValueError("the endogenous variable must be one number or indicator, with at least one instrument")
+        return count
+
     def unranged(self) -> list[str]:
         return [v.name for v in self.variables if v.levels is None and not np.abs(v.bounds).max() < LARGEST_BOUND]
 

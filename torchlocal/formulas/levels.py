@@ -47,8 +47,7 @@ class Search:
         needed = ((noise.threshold(1, self._delta, self._most) - 1) / (WANTED * reading.rows.n)) ** 2
         self._share = min(float(np.clip(needed, *SHARES)), ALL_SHARES / columns)
 
-    def find(self, variable: Variable, public: Sequence[str] = ()) -> Found:
-        """`public` levels are kept whether or not they are seen."""
+    def find(self, variable: Variable) -> Found:
         keys, noise, rows = self._reading.keys(variable), self._noise, self._codes(variable)
         (own,) = rows.own_sum(lambda x, _, rest: [votes(x[:, 0], rest, len(keys))])
         counts: dict[str, float] = Counter()  # type: ignore[assignment]
@@ -57,7 +56,7 @@ class Search:
         kept = noise.frequent(counts, self._share, self._delta, self._most)
         kept = {key: kept[key] for key in sorted(kept, key=kept.__getitem__, reverse=True)[:MOST_LEVELS]}
         kept.pop(POOLED, None)
-        rare = torch.tensor([*(key not in kept and key not in public for key in keys), False], dtype=torch.float64)
+        rare = torch.tensor([*(key not in kept for key in keys), False], dtype=torch.float64)
 
         def pooled(units: Units) -> Tensor:
             present = (units.x[:, 0] >= 0) * units.weight

@@ -72,7 +72,8 @@ def regress(
     """
     # Arrow and pandas are slow to import, and users of tensors never need them.
     from torchlocal.formulas.inputs import Inputs
-    from torchlocal.formulas.route import Regression
+    from torchlocal.formulas.regression import Regression
+    from torchlocal.formulas.route import release
     from torchlocal.formulas.study import Roles, Study
     from torchlocal.tables import entries
     from torchlocal.tables.readers.frames import categorical
@@ -92,4 +93,4 @@ def regress(
     cost = certified.cost(epsilon, delta)
     label = f"{', '.join(regression.texts)} in {study.text}"
     cost = replace(cost, delta=cost.delta * regression.certified, unit=unit(person), label=label)
-    return regression.release(Call(epsilon, delta, cost, budget, seed, distributed), data, progress)
+    return release(regression, Call(epsilon, delta, cost, budget, seed, distributed), data, progress)

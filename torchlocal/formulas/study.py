@@ -15,7 +15,7 @@ from torchlocal.glm.families import PoissonLoss, ProbitLoss
 from torchlocal.glm.losses import LARGEST_OUTCOME, GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
 from torchlocal.results.names import nearest
 from torchlocal.tables.cells import fold_name
-from torchlocal.tables.columns import Numeric, Unlisted
+from torchlocal.tables.columns import Unlisted
 from torchlocal.tables.recipe import Function
 
 MODELS = ("linear", "logistic", "probit", "poisson", "robust")
@@ -141,9 +141,6 @@ class Study:
         if any(fold_name(v.column or "") == ids for v in self.variables if ids):
             raise ValueError(f"for each person's own effect, write it after a bar, as in y ~ x | {self.roles.person}")
         self.inputs.check_all_used()
-
-    def ranged(self) -> list[int]:
-        return [i for i, column in enumerate(self.inputs.columns) if isinstance(column, Numeric) and column.ranged]
 
 
 def _is_offset(term: Term) -> bool:
