@@ -68,6 +68,7 @@ MODELS = {
     "sigmoid only to predict": lambda: (Net(lambda m, x: m.linear(x) if m.training else m.linear(x).sigmoid()), LOGITS),
     "logits": lambda: (nn.Linear(4, 2), CLASSES),
     "log-softmax": lambda: (nn.Sequential(nn.Linear(4, 2), nn.LogSoftmax(1)), nn.NLLLoss()),
+    "log of softmax": lambda: (Net(lambda m, x: m.linear(x).softmax(1).log(), 2), nn.NLLLoss()),
     "log-softmax twice": lambda: (nn.Sequential(nn.Linear(4, 2), nn.LogSoftmax(1)), CLASSES),
     "dropout": lambda: (nn.Sequential(nn.Dropout(0.3), nn.Linear(4, 1)), LOGITS),
     "unused layer": lambda: (Net(lambda m, x: m.linear(x), spare=nn.Linear(7, 7)), LOGITS),
@@ -77,6 +78,7 @@ MODELS = {
     ),
     "compiled in parallel": lambda: (nn.DataParallel(torch.compile(Bare(), backend="eager")), LOGITS),
     "opacus inside": lambda: (nn.Sequential(opacus.GradSampleModule(nn.Linear(4, 1)), nn.Sigmoid()), PROBABILITY),
+    "weight norm": lambda: (nn.utils.parametrizations.weight_norm(nn.Linear(4, 1)), LOGITS),
     "half": lambda: (nn.Linear(4, 1).half(), LOGITS),
 }
 

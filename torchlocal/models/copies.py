@@ -59,6 +59,7 @@ def attributes(module: nn.Module) -> dict[Path, Any]:
     for _, layer in layers(module):
         own = [kind for kind in type(layer).__mro__ if kind.__module__.startswith("torch.nn.")]
         settings = {name for kind in own for name in (*_arguments(kind), *vars(kind).get("__constants__", ()))}
+        settings |= {"_keys", "_size"} if isinstance(layer, (nn.ParameterDict, nn.ParameterList)) else set()
         for name, value in (*vars(layer).items(), *layer._buffers.items()):
             if (
                 name not in _MACHINERY

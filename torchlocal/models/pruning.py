@@ -29,7 +29,10 @@ def edits(model: nn.Module, form: Form, keep: Collection[str]) -> copies.Edits:
     theta /= np.linalg.norm(theta) / 2
     methods = ["__call__", *(name for name in dir(type(copies.unwrapped(model))) if name.startswith("predict"))]
     runs = [
-        (mode, method, shape) for mode in (False, True) for method in methods for shape in ((-1,), (1, -1), (1, 1, -1))
+        (mode, method, shape)
+        for mode in (False, True)
+        for method in methods
+        for shape in ((-1,), (1, -1), (-1, 1), (1, 1, -1))
     ]
 
     def output(made: copies.Edits, training: bool, method: str, shape: tuple[int, ...]) -> Any:

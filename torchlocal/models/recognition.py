@@ -22,7 +22,7 @@ NUDGE = 2.0**-12  # of one parameter: small enough not to saturate a sigmoid, an
 INPUT_SIZES = (1.0, 1e-3, 30.0, 1e6)
 TOLERANCE = 1e-6
 # The largest predictions that are tried, where float64 would soon lose them. A clamp further out only guards rounding.
-_REACHES = {Link.SIGMOID: 12.0, Link.SOFTMAX: 12.0, Link.NORMAL: 4.5, Link.EXP: 15.0}
+_REACHES = {Link.SIGMOID: 12.0, Link.SOFTMAX: 12.0, Link.NORMAL: 4.5, Link.EXP: 15.0, Link.LOG_SOFTMAX: 50.0}
 MOST_PARAMETERS = 4 * (checks.MAX_FEATURES + 1)
 USE_FEATURES = (
     "If the other layers were not trained on these rows, pass them as features= and the last layer as the model. "

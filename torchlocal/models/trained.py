@@ -1,5 +1,6 @@
 """A trained module and its loss, as a GLM: its problem, its coefficients, and a module for other coefficients."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ class Trained:
     """Everything here is public but `coefficients`. The module is never changed, and never run."""
 
     def __init__(self, model: nn.Module, loss: Any, domain: domains.Domain | None) -> None:
+        model = _plain(model)
         self._model, self.domain = model, domains.unbounded() if domain is None else domains.checked(domain)
         self.form = recognise(model, self.domain.width)
         trainable = {
@@ -92,3 +94,22 @@ class Trained:
 
     def _split(self, flat: np.ndarray) -> list[np.ndarray]:
         return np.split(flat, np.cumsum([parameter.numel() for parameter in self.parameters.values()])[:-1])
+
+
+def _plain(model: nn.Module) -> nn.Module:
+    """A lone nn.Linear whose weight is computed, as under weight_norm, stands for a plain one with zero weights."""
+    listed = type(model) is nn.Sequential and len(model) == 1
+    name, layer = next(model.named_children()) if listed else ("", model)
+    if (
+        not isinstance(layer, nn.Linear)
+        or type(layer).forward is not nn.Linear.forward
+        or "weight" in layer._parameters
+    ):
+        return model
+    like, plain = (
+        next(layer.parameters()),
+        nn.Linear(layer.in_features, layer.out_features, layer.bias is not None, "meta"),
+    )
+    for key, parameter in list(plain.named_parameters()):
+        setattr(plain, key, nn.Parameter(like.new_zeros(parameter.shape)))
+    return nn.Sequential(OrderedDict({name: plain})) if listed else plain
