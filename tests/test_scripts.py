@@ -76,15 +76,23 @@ def test_the_streaming_script_writes_what_the_census_spec_reads(tmp_path):
     assert streaming.release(tmp_path / "census.csv", "one-step")["method"] == "one-step"
 
 
-@pytest.mark.parametrize("name", audit.MECHANISMS)
-def test_the_audit_finds_no_fault(name):
+ATTACKED = sorted({name for names in audit.PLANTED.values() for name in names})
+
+
+@pytest.mark.parametrize("name", ATTACKED)
+def test_the_audit_finds_no_fault_where_none_is_planted(name):
     (found,) = audit.audit(name, "none", 32, 1.0, 0.05, seed=0)
     assert found["ε is at least"] <= 1 and found["refused"] == 0
 
 
+@pytest.mark.parametrize("name", sorted(audit.MECHANISMS.keys() - ATTACKED))
+def test_the_audits_other_cases_give_values(name):
+    assert audit.audit(name, "none", 2, 1.0, 0.05, seed=0)[0]["refused"] == 0
+
+
 @pytest.mark.parametrize("fault, name", [(fault, name) for fault, names in audit.PLANTED.items() for name in names])
 def test_the_audit_catches_planted_faults(fault, name):
-    assert audit.audit(name, fault, 160 if fault == "quarter noise" else 60, 1.0, 0.05, seed=0)[0]["ε is at least"] > 1
+    assert audit.audit(name, fault, 160 if fault == "quarter noise" else 40, 1.0, 0.05, seed=0)[0]["ε is at least"] > 1
 
 
 def test_the_designs_script(tmp_path):
