@@ -30,13 +30,14 @@ class Effect:
 
 
 class Average:
-    """Of one effect, measured at a pilot that must then stay as it is.
+    """Of one effect among `count`, measured at a pilot that must then stay as it is.
 
     Attributes:
         direction: the unit gradient in standard coordinates, and `length` its length.
     """
 
-    def __init__(self, asker: Asker, pilot: Pilot, effect: Effect, weight: float, share: float) -> None:
+    def __init__(self, asker: Asker, pilot: Pilot, effect: Effect, weight: float, count: int) -> None:
+        share = tuning.EFFECT_SHARE * asker.noise.left / min(math.sqrt(count), 3) / max(count / 9, 1)
         self._pilot, self._effect, frame = pilot, effect, pilot.geometry.frame
         self._theta = pilot.standard.to_standard.T @ pilot.theta
 
@@ -52,7 +53,13 @@ class Average:
 
         # The number of complete rows is private, so it is only allowed to divide what is left after centring.
         rough = means.mean(asker, partial(self._centred, 0.0), share / 4, signed=True).value / weight
-        rest = means.mean(asker, partial(self._centred, rough), 3 * share / 8, signed=True)
+        centred = partial(self._centred, rough)
+        top = math.sqrt(tuning.MEAN_ROOM) * means.reach(asker, centred, share / 6)
+        # This mean and the last steps share what is left in proportion to their clips.
+        spread = self.length * math.hypot(*(frame @ self.direction)) / math.sqrt(pilot.geometry.curvature)
+        part = top / (top + tuning.USUAL_CLIP * pilot.objective.slope_size * spread)
+        share = float(np.clip(part, *tuning.EFFECT_PARTS)) * asker.noise.left / count
+        rest = means.clipped_mean(asker, centred, top, share, signed=True)
         self._mean = means.Mean(rough + rest.value / weight, rest.noise_std / weight, rest.variance / weight**2)
 
     def estimate(self, step: Estimate, n: int) -> Estimate:
@@ -88,8 +95,7 @@ class Average:
 
 def averages(asker: Asker, pilot: Pilot, effects: Sequence[Effect]) -> list[Average]:
     weight = means.positive_mean(asker, lambda units: pilot.standard.weights(units) * torch.ones_like(units.y))
-    share = tuning.EFFECT_SHARE * asker.noise.left / math.sqrt(len(effects)) / max(len(effects) / 9, 1) ** 0.5
-    return [Average(asker, pilot, effect, weight, share) for effect in effects]
+    return [Average(asker, pilot, effect, weight, len(effects)) for effect in effects]
 
 
 def _response(loss: GLMLoss, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -34,9 +34,12 @@ def reach(asker: Asker, of: Scalars, most: float) -> float:
 
 def mean(asker: Asker, of: Scalars, share: float, signed: bool = False) -> Mean:
     """Of the units' totals, on at most `share`."""
-    top = tuning.MEAN_ROOM * reach(asker, of, share / 2)
+    return clipped_mean(asker, of, tuning.MEAN_ROOM * reach(asker, of, share / 2), share / 2, signed)
+
+
+def clipped_mean(asker: Asker, of: Scalars, top: float, share: float, signed: bool) -> Mean:
     ends = -top if signed else -top / 1e9, top
-    found = Moments(asker.ask([queries.moments(of, *ends, share / 2)])[0], *ends)
+    found = Moments(asker.ask([queries.moments(of, *ends, share)])[0], *ends)
     first = found.mean()
     return Mean(float(first.mean), first.std, max(float(found.square().mean) - float(first.mean) ** 2, 0.0))
 
