@@ -4,6 +4,7 @@ import copy
 import math
 from concurrent.futures import ThreadPoolExecutor
 
+import mpmath
 import numpy as np
 import pytest
 from dp_accounting import get_sigma_gaussian
@@ -139,3 +140,11 @@ def test_a_budget_cannot_be_spent_twice():
 def test_the_normal_tail_matches_scipys():
     points = np.r_[-np.geomspace(1e-3, 1e150, 2000), np.linspace(-40, 30, 2001)]
     assert [log_normal(x) for x in points.tolist()] == pytest.approx(special.log_ndtr(points), rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(("epsilon", "delta"), [(1e-6, 1e-15), (1e-12, 1e-15), (1e-15, 1e-20), (1.0, 1e-6)])
+def test_rounding_never_understates_delta(epsilon, delta):
+    with mpmath.workdps(80):
+        mu = mpmath.mpf(gaussian_mu(epsilon, delta))
+        exact = mpmath.ncdf(mu / 2 - epsilon / mu) - mpmath.exp(epsilon) * mpmath.ncdf(-mu / 2 - epsilon / mu)
+    assert 0 < exact <= delta

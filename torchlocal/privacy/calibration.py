@@ -8,6 +8,7 @@ from torchlocal import checks
 
 # Calibration stays this far inside the target, so that rounding in later sums cannot pass it.
 MARGIN = 1e-9
+ROUNDING = 2.0**-49  # of a difference of two `log_normal`s, relative to their size
 
 
 def log_normal(x: float) -> float:
@@ -28,7 +29,9 @@ def gaussian_delta(mu: float, epsilon: float) -> float:
         return 0.0
     first = log_normal(mu / 2 - epsilon / mu)
     second = epsilon + log_normal(-mu / 2 - epsilon / mu)
-    return math.exp(first) * -math.expm1(min(second - first, 0.0))
+    # At a tiny ε the two logarithms nearly cancel, so their rounding is counted against us.
+    rounding = ROUNDING * (1 - first) if first > -math.inf else 0.0
+    return math.exp(first) * -math.expm1(min(second - first, 0.0) - rounding)
 
 
 @lru_cache(maxsize=1024)
