@@ -289,3 +289,15 @@ def test_a_partly_frozen_model_is_refused():
     (model := nn.Linear(4, 1)).bias.requires_grad_(False)
     with pytest.raises(ValueError, match="'bias' is frozen"):
         private(model)
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_no_model_is_released_with_a_log_among_its_parameters(keyed):
+    shift, key = nn.Parameter(torch.zeros(1)), "shift" if keyed else 0
+    held = nn.ParameterDict({key: shift}) if keyed else nn.ParameterList([shift])
+    model = Net(lambda m, x: m.linear(x) + m.held[key], held=held)
+    model.linear.bias = None
+    assert len(private(model).release_model(X, Y, seed=0).held) == 1
+    held.update({"worst row 17": 0.5}) if keyed else held.append(0.5)
+    with pytest.raises(ValueError, match="held holds entries that are not parameters"):
+        private(model).release_model(X, Y, seed=0)

@@ -70,6 +70,16 @@ def attributes(module: nn.Module) -> dict[Path, Any]:
     return found
 
 
+def refuse_mixed_containers(module: nn.Module) -> None:
+    """A copy keeps a parameter container's keys and length, which must then tell of nothing but its parameters."""
+    for name, layer in layers(module):
+        if isinstance(layer, (nn.ParameterDict, nn.ParameterList)) and len(layer) > len(layer._parameters):
+            raise ValueError(
+                f"{name or 'the model'} holds entries that are not parameters, whose keys or number a released model "
+                "would show; keep them in an attribute of their own, or use release_vector"
+            )
+
+
 def children(value: Any) -> dict[Any, Any]:
     """The parts of a container or an object."""
     if isinstance(value, (*_KEPT, Tensor, np.ndarray, nn.Module, functools.partial, types.MethodType)):

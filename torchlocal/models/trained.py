@@ -68,6 +68,7 @@ class Trained:
 
     def builder(self, keep: Collection[str]) -> Callable[[Sequence[float]], nn.Module]:
         """A function from coefficients to a module of the model's class, with only the settings that it needs."""
+        copies.refuse_mixed_containers(self._model)
         edits = pruning.edits(self._model, self.form, [keep] if isinstance(keep, str) else keep)
 
         def build(coefficients: Sequence[float]) -> nn.Module:
