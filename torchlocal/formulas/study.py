@@ -61,7 +61,7 @@ class Study:
         effects = [self._term(term, True) for term in formula.effects if term not in own]
         stage = [*formula.instruments, formula.endogenous] if formula.endogenous else []
         self.terms = [*controls, *effects, *map(self._term, stage)]
-        self.controls, self.instruments = len(controls), len(formula.instruments)
+        self.instruments = len(formula.instruments)
         self.effects, self.absorbed = sorted({i for term in effects for i in term}), bool(own)
         self.intercept = formula.intercept or bool(formula.effects)
 
