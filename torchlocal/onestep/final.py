@@ -102,7 +102,7 @@ class Walk:
 
     def slope_query(self, asker: Asker, share: float, whole: float) -> Query:
         """On `share`, with the clip that suits the `whole` share of all the steps."""
-        self.clip = self.shape.clip(1 / (asker.power * math.sqrt(whole)))
+        self.clip = self.shape.clip(1 / (asker.power * math.sqrt(whole)), asker.n)
         return queries.moments(self.terms, *self.clip, share)
 
     def terms(self, units: Units) -> Tensor:
@@ -152,6 +152,8 @@ class Walk:
         cut = self.shape.cut(terms)
         variance = max(float(terms.square(cut.surplus).mean) - float(terms.mean(cut.surplus).mean) ** 2, 0)
         sampling = math.sqrt((variance + tuning.HIDDEN * cut.square) / n) / c
+        # A few units far past the clip can hide in any count's noise, so a long tail always gets an allowance.
+        clip_std = math.hypot(clip_std, self.shape.wildness * min(noise, tuning.CHEAP_NOISE * sampling))
 
         # The pilot's error enters through that of v, and at second order.
         shift, skew = pilot.shift_error(), tuning.SECOND_ORDER / math.sqrt(pilot.standard.size)

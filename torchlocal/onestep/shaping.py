@@ -38,7 +38,9 @@ def shapes(asker: Asker, pilot: Pilot, found: list[Influence], share: float) -> 
         (partial(_terms, v), _term_grid(shape, asker, each), each) for v, shape in zip(found, expected, strict=True)
     ]
     mix = tuning.SIDE_MIXES[objective.labelled or objective.robust]
-    return [_checked(shape, seen, mix) for shape, seen in zip(expected, survey(asker, asked), strict=True)]
+    checked = [_checked(shape, seen, mix) for shape, seen in zip(expected, survey(asker, asked), strict=True)]
+    # A robust loss's slopes level off at the same size on both sides. Those of labels do not: one label is rarer.
+    return [replace(shape, mirror=objective.robust * tuning.TAIL_ROWS / asker.power).evened() for shape in checked]
 
 
 def _counted(asker: Asker, v: Influence, expected: Shape, share: float) -> Shape:
