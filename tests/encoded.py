@@ -5,6 +5,7 @@ import numpy as np
 from torchlocal.tables import compiling
 from torchlocal.tables.chunks import Chunk, row_places
 from torchlocal.tables.encoder import Encoder
+from torchlocal.tables.progress import shown
 from torchlocal.tables.source import table_source
 from torchlocal.tables.spec import Spec
 
@@ -13,7 +14,9 @@ def rows(source, columns, **file):
     """One row a person: the features, then the outcome `score`. A row that is dropped is all NaN."""
     spec = {"model": "robust", "outcome": {"column": "score"}, "columns": columns, "file": file}
     found = []
-    for batch in table_source(source, Spec.load(spec), progress=False).batches():
+    with shown(False) as bar:
+        batches = list(table_source(source, Spec.load(spec), bar).batches())
+    for batch in batches:
         found.append(np.column_stack([batch.x.numpy(), batch.y.numpy()]))
         if batch.complete is not None:
             found[-1][~batch.complete.numpy()] = np.nan

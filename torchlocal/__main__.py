@@ -1,5 +1,5 @@
 import sys
 
-from torchlocal.cli import main
+from torchlocal.cli import run
 
-sys.exit(main())
+sys.exit(run())

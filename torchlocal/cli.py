@@ -1,6 +1,7 @@
 """The `torchlocal` command. torch is imported only once the arguments, the spec and the ledger have passed."""
 
 import argparse
+import gc
 import json
 import math
 import os
@@ -33,6 +34,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchlocal: error: {' '.join(_describe(error).splitlines())}", file=sys.stderr)
         return 1
     return 0
+
+
+def run() -> int:
+    """`main`, as a whole process. Imports make a million lasting objects, which the collector would search in vain."""
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()  # spares the search at exit
+    return status
 
 
 def _describe(error: Exception) -> str:

@@ -34,7 +34,7 @@ from torchlocal import (
     regress,
 )
 from torchlocal.checks import Array
-from torchlocal.glm.design import Design
+from torchlocal.glm.projection import Projection
 from torchlocal.onestep import queries
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import people
@@ -180,8 +180,7 @@ def _unclipped_moments(of: queries.Scalars, low: float, high: float, share: floa
 @contextmanager
 def planted(fault: str) -> Iterator[None]:
     """Break the library, for as long as the block lasts."""
-    add, multiplier, constants = NoiseSource._add, dpsgd.noise_multiplier, Design._row_constants.func  # type: ignore[attr-defined]
-    unclipped = np.array([[-np.inf], [np.inf], [0], [0]])
+    add, multiplier = NoiseSource._add, dpsgd.noise_multiplier
     patches: dict[str, list[tuple[Any, str, Any]]] = {
         "none": [],
         "quarter noise": [
@@ -191,7 +190,7 @@ def planted(fault: str) -> Iterator[None]:
         "no threshold": [(NoiseSource, "threshold", lambda *_: -1e9)],
         "rows for people": [(people, "_renumbered", lambda batch: batch._replace(owner=torch.arange(len(batch.y))))],
         "missing clip": [
-            (Design, "_row_constants", property(lambda self: constants(self) + unclipped)),
+            (Projection, "into", lambda self, rows, out: out.copy_(rows)),
             (queries, "moments", _unclipped_moments),
         ],
     }

@@ -18,6 +18,7 @@ from torchlocal.rows.sources import STREAM_CACHE_BYTES
 from torchlocal.tables.cells import PLAIN_NUMBER, canonical, fold
 from torchlocal.tables.columns import Unlisted
 from torchlocal.tables.entries import FILE_KEYS
+from torchlocal.tables.progress import Progress
 from torchlocal.tables.quantities import NOT_A_NUMBER
 from torchlocal.tables.readers.frames import is_frame
 from torchlocal.tables.source import value_passes
@@ -34,12 +35,10 @@ NO_NUMBER = ("none", "nat")  # among numbers these are missing, and among words 
 class Reading:
     """`rows` hold the values that were read as their x. `variables` are the study's, with their kinds settled."""
 
-    def __init__(self, study: Study, data: Any, progress: bool, group: Group) -> None:
+    def __init__(self, study: Study, data: Any, progress: Progress, group: Group) -> None:
         self._study, columns = study, study.inputs.columns
         self.vocabularies = {i: Vocabulary() for i, column in enumerate(columns) if isinstance(column, Unlisted)}
-        passes = value_passes(
-            data, columns, study.inputs.file, progress, group, self.vocabularies, study.person is None
-        )
+        passes = value_passes(data, columns, study.inputs.file, progress, group, self.vocabularies)
 
         def batches() -> Iterator[Batch]:
             for values in passes():

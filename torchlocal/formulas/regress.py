@@ -58,7 +58,7 @@ def regress(
         statistics: also release the number of complete rows, and for the linear model R².
         method: "one-step", or "certified", which needs ranges and levels and refuses if its certificate fails.
         distributed: every rank of torch.distributed makes this call, each with its own shard as `data`.
-        progress: show a bar while reading, if standard error is a terminal.
+        progress: show a bar, if standard error is a terminal.
         file, file_options: missing, decimal, date_order, percent, encoding, delimiter and sheet, as in a spec's [file].
 
     Example:
@@ -76,6 +76,7 @@ def regress(
     from torchlocal.formulas.route import release
     from torchlocal.formulas.study import Roles, Study
     from torchlocal.tables import entries
+    from torchlocal.tables.progress import shown
     from torchlocal.tables.readers.frames import categorical
 
     with Group(distributed).together():
@@ -93,4 +94,6 @@ def regress(
     cost = certified.cost(epsilon, delta)
     label = f"{', '.join(regression.texts)} in {study.text}"
     cost = replace(cost, delta=cost.delta * regression.certified, unit=unit(person), label=label)
-    return release(regression, Call(epsilon, delta, cost, budget, seed, distributed), data, progress)
+    call = Call(epsilon, delta, cost, budget, seed, distributed)
+    with shown(progress and call.group.rank == 0, counted=person is None) as bar:
+        return release(regression, call, data, bar)

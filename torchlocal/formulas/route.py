@@ -24,18 +24,19 @@ from torchlocal.privacy.noise import NoiseSource
 from torchlocal.results import ReleaseTable, names
 from torchlocal.rows import Batch, regression_rows
 from torchlocal.tables.columns import Numeric
+from torchlocal.tables.progress import Progress
 from torchlocal.tables.recipe import Recipe
 from torchlocal.wrapper import route as certified
 
 SPENT = "Levels are found privately, so the budget is spent. To check names for free, list the levels in levels="
 
 
-def release(regression: Regression, call: Call, data: Any, progress: bool) -> ReleaseTable:
+def release(regression: Regression, call: Call, data: Any, progress: Progress) -> ReleaseTable:
     study = regression.study
     if call.group.size > 1:
         described = (study.text, study.model, study.loss, study.roles, study.inputs.columns, study.inputs.file)
         call.confirm(described, regression.texts, regression.marginal, regression.statistics)
-    reading = Reading(study, data, progress and call.group.rank == 0, call.group)
+    reading = Reading(study, data, progress, call.group)
     variables, cluster = reading.variables, study.cluster
     regression.rehearse(variables)
     if regression.certified:

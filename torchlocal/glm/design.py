@@ -8,13 +8,13 @@ import math
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchlocal import checks
 from torchlocal.checks import Array
 from torchlocal.glm.matrices import invert
-from torchlocal.glm.region import CUT_ROOM, Region, norm
+from torchlocal.glm.projection import Projection
+from torchlocal.glm.region import Region, norm
 
 MAX_VERTICES = 2**22
 
@@ -75,40 +75,11 @@ class Design:
 
     def standardise(self, rows: Tensor) -> Tensor:
         """Float64 standard rows, before any `mix`, for raw ones, which are first projected into the domain."""
-        # Clamping nearly always suffices, and finding that out is much faster than finishing the projection.
-        if self._cuts is not None:
-            out, (weights, limits) = self._clamp_and_scale(rows, finish=False), self._cuts
-            if (
-                not len(rows)
-                or not len(limits)
-                or ((out.new_tensor(weights) @ out.T).amax(1) <= out.new_tensor(limits)).all()
-            ):
-                return out
-        return self._clamp_and_scale(rows, finish=True)
-
-    def _clamp_and_scale(self, rows: Tensor, finish: bool) -> Tensor:
-        d = self.features
-        out = torch.empty(len(rows), self.size, dtype=torch.float64, device=rows.device)
-        low, high, shift, factor = out.new_tensor(self._row_constants)
-        torch.clamp(rows.double(), low[:d], high[:d], out=out[:, :d])
-        out[:, d:] = 0
-        if finish:
-            self.domain.finish_projection(rows, out[:, :d])
-        return out.sub_(shift).mul_(factor)
+        return self.projection.scaled(rows, self.shift, self.scale, self.intercept)
 
     @cached_property
-    def _cuts(self) -> tuple[Array, Array] | None:
-        """The domain's cuts for standard rows. A row within them is one that finishing would not move."""
-        cuts = self.domain.cuts()
-        if cuts is None:
-            return None
-        limits = 1 + CUT_ROOM / 10 - cuts @ self.shift
-        return np.pad(cuts * self.scale, ((0, 0), (0, int(self.intercept)))), limits
-
-    @cached_property
-    def _row_constants(self) -> Array:
-        features = np.array([*self.domain.bounds(), self.shift, 1 / self.scale])
-        return np.c_[features, [1, 1, -1, 1]][:, : self.size].copy()
+    def projection(self) -> Projection:
+        return Projection(self.domain)
 
     def prediction_range(self, v: Array) -> tuple[float, float]:
         """The exact least and greatest v·z."""

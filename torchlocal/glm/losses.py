@@ -151,12 +151,41 @@ class BuiltInLoss(GLMLoss):
         raise NotImplementedError
 
 
+class ExplicitLoss(BuiltInLoss):
+    """A loss whose slope is written out, which spares one differentiation.
+
+    That holds only for the class that wrote it, since a subclass or an instance may have changed the loss.
+    """
+
+    def slope(self, prediction: Tensor, target: Tensor) -> Tensor:
+        if not self._explicit():
+            return super().slope(prediction, target)
+        return self._slopes(prediction, target.reshape(prediction.shape).to(prediction.dtype))
+
+    def derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._explicit():
+            return super().derivatives(prediction, target)
+
+        def total(t: Tensor) -> tuple[Tensor, Tensor]:
+            return (slopes := self.slope(t, target)).sum(), slopes
+
+        with torch.inference_mode(False), torch.no_grad():
+            curvature, slope = grad(total, has_aux=True)(prediction)
+        return slope, curvature
+
+    def _explicit(self) -> bool:
+        return "_slopes" in vars(type(self)) and not {"forward", "_values"} & vars(self).keys()
+
+    def _slopes(self, prediction: Tensor, target: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
 def log1p_exp(t: Tensor) -> Tensor:
     # At torch's default threshold of 20 the slope jumps by 2e-9; at 40 the jump is below float64's rounding.
     return softplus(t, threshold=40)
 
 
-class LogisticLoss(BuiltInLoss):
+class LogisticLoss(ExplicitLoss):
     """log(1 + exp(−y·t)) for labels in {0, 1}, {−1, 1} or bool."""
 
     def __init__(self, *, reduction: str = "mean") -> None:
@@ -165,8 +194,12 @@ class LogisticLoss(BuiltInLoss):
     def _values(self, prediction: Tensor, target: Tensor) -> Tensor:
         return log1p_exp((1 - 2 * target.clamp(min=0)) * prediction)
 
+    def _slopes(self, prediction: Tensor, target: Tensor) -> Tensor:
+        sign = 1 - 2 * target.clamp(min=0)
+        return sign * torch.sigmoid(sign * prediction)
 
-class RobustLoss(BuiltInLoss):
+
+class RobustLoss(ExplicitLoss):
     """s·φ((y − t)/s) with φ(r) = log(1 + eʳ) + log(1 + e⁻ʳ): quadratic within about `scale`, linear beyond."""
 
     def __init__(self, scale: float = 1.0, *, reduction: str = "mean") -> None:
@@ -178,11 +211,14 @@ class RobustLoss(BuiltInLoss):
         residual = target - prediction
         return 2 * self.scale * log1p_exp(residual / self.scale) - residual
 
+    def _slopes(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return 1 - 2 * torch.sigmoid((target - prediction) / self.scale)
+
     def extra_repr(self) -> str:
         return f"scale={self.scale:g}"
 
 
-class SquaredLoss(BuiltInLoss):
+class SquaredLoss(ExplicitLoss):
     """(y − t)²/2, with outcomes clipped to a public range, if one is given. Its slope is unbounded: use `OneStep`."""
 
     def __init__(self, low: float = -LARGEST_OUTCOME, high: float = LARGEST_OUTCOME, *, reduction: str = "mean"):
@@ -195,9 +231,12 @@ class SquaredLoss(BuiltInLoss):
         return max(high - self.outcome_range[0], self.outcome_range[1] - low)
 
     def _values(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return self._slopes(prediction, target).square() / 2
+
+    def _slopes(self, prediction: Tensor, target: Tensor) -> Tensor:
         largest = torch.finfo(target.dtype).max
         low, high = (min(max(bound, -largest), largest) for bound in self.outcome_range)
-        return (prediction - target.clamp(low, high)).square() / 2
+        return prediction - target.clamp(low, high)
 
     def extra_repr(self) -> str:
         stated = zip(("low", "high"), self.outcome_range, strict=True)

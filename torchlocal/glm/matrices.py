@@ -18,14 +18,10 @@ def invert(matrix: Array) -> Array | None:
 
 
 def gram(left: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ·right for tall matrices.
-
-    On a CPU, narrow ones are several times faster as a batch of short products, and fastest in NumPy's small kernels.
-    """
-    height, width = 256, left.shape[1]
-    if width > 64 or left.stride(1) != 1 or not left.is_cpu:
-        return left.T @ right
+    """leftᵀ·right for tall matrices. On a CPU, narrow ones are faster as a batch of short products."""
+    height, width = 500, left.shape[1]
     whole = len(left) // height * height
-    a, b = (matrix[:whole].numpy().reshape(-1, height, width) for matrix in (left, right))
-    with np.errstate(all="ignore"):  # a warning would depend on the rows
-        return torch.from_numpy((a.swapaxes(1, 2) @ b).sum(axis=0)) + left[whole:].T @ right[whole:]
+    if width > 64 or not whole or not left.is_cpu:
+        return left.T @ right
+    a, b = (matrix[:whole].unflatten(0, (-1, height)) for matrix in (left, right))
+    return torch.bmm(a.mT, b).sum(0) + left[whole:].T @ right[whole:]

@@ -23,7 +23,9 @@ def projected_rows(rows: Rows, problem: Problem) -> Rows:
 
     def prepare(batch: Batch) -> tuple[Tensor, Tensor]:
         y = targets(batch, problem.loss)
-        x = torch.cat([problem.design.domain.project(batch.x.double()), y[:, None]], dim=1)
+        x = y.new_empty(problem.design.features + 1, len(y)).T  # queries take it column by column
+        problem.design.projection.into(batch.x, x[:, :-1])
+        x[:, -1] = y
         return x if batch.complete is None else x.masked_fill_(~batch.complete[:, None], math.nan), y
 
     return rows.view(prepare, problem.design.features + 1)
@@ -122,8 +124,9 @@ def _count(
         rows = (
             units.cells.masked_fill(units.x[:, :1].isnan(), math.nan) if cells and units.cells is not None else units.x
         )
-        x, maybe = rows[:, listed], rows[:, unknown]
-        return torch.cat([x == 1, (maybe.abs() > 0) & (maybe != 1), ~x[:, :1].isnan()], dim=1).double()
+        x = rows.T[listed]
+        ones, rest = x == 1, slice(len(declared), None)
+        return torch.cat([ones, (x[rest].abs() > 0) & ~ones[rest], ~x[:1].isnan()]).double().T
 
     groups = factors + min(len(unknown), 2 * math.sqrt(len(unknown)))
     share = min(asker.share_for(math.sqrt(2 + groups), tuning.COUNT_NOISE * complete / 2), tuning.COUNT_SHARE)
@@ -149,4 +152,4 @@ def _search(asker: Asker, searches: dict[int, Search], complete: float) -> None:
 
 
 def _some(columns: list[int], units: Units) -> Tensor:
-    return units.x[:, columns]
+    return units.x.T[columns].T

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchlocal.checks import LARGEST_BOUND, Array
@@ -40,7 +39,7 @@ class Standard:
         self.loss, self.names, self.complete = problem.loss, problem.names, complete
         self.intercept, self.size, self._domain = design.intercept, design.size, design.domain
         *self.features, self.outcome = columns
-        self._absorbed = problem.absorbed or []
+        self._absorbed, self._projection = problem.absorbed or [], design.projection
         self.asked, unranged = asked, np.abs(self._domain.bounds()).max(axis=0) >= LARGEST_BOUND
         self.unsized = [j for j in asked if columns[j].guessed and unranged[j]] + [-1] * self.outcome.guessed
         self.rarest = min((sum(share for _, share in columns[j].rare()) or 1.0 for j in asked), default=1.0)
@@ -77,11 +76,9 @@ class Standard:
         return rows.view(prepare, self.size)
 
     def transform(self, x: Tensor) -> Tensor:
-        d, z = len(self.features), torch.ones(len(x), self.size, dtype=torch.float64, device=x.device)
-        z[:, :d] = self._domain.project(x.double()).sub_(z.new_tensor(self._shift))
-        z[:, :d] *= z.new_tensor(1 / self._scale)
+        z = self._projection.scaled(x, self._shift, self._scale, self.intercept)
         if self._limits is not None:
-            z[:, :d].clamp_(-z.new_tensor(self._limits), z.new_tensor(self._limits))
+            z[:, : len(self.features)].clamp_(-z.new_tensor(self._limits), z.new_tensor(self._limits))
         return z
 
     def weights(self, units: Units) -> Tensor | float:

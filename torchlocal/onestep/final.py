@@ -75,11 +75,10 @@ class Walk:
         """None if the last answer still holds here."""
         if self._measured and abs(self._place - self._measured[0]) < tuning.DRIFT * self.linear_range():
             return None
-        objective, along = self.pilot.objective, self.influence.along
-        theta = self.pilot.theta + self._place * self.influence.vector
+        objective = self.pilot.objective
 
         def curvatures(units: Units) -> Tensor:
-            return objective.derivatives(units, theta)[1] * along(units) ** 2
+            return objective.derivatives(units, self._predictions(units))[1] * units.once(self.influence.along) ** 2
 
         if asker.plenty > 2:
             return queries.positive_sum(curvatures, means.reach(asker, curvatures, most / 2), most / 2)
@@ -107,8 +106,10 @@ class Walk:
 
     def terms(self, units: Units) -> Tensor:
         """Each row's h'·v·z, where the steps have got to."""
-        theta = self.pilot.theta + self._place * self.influence.vector
-        return self.pilot.objective.slopes(units, theta) * self.influence.along(units)
+        return self.pilot.objective.slopes(units, self._predictions(units)) * units.once(self.influence.along)
+
+    def _predictions(self, units: Units) -> Tensor:
+        return units.once(self.influence.along) * self._place + units.once(self.pilot.predictions)
 
     def term_size(self) -> float:
         """The root mean square of the units' terms, or the noise on that if it is larger."""
@@ -227,7 +228,7 @@ class Walk:
 
 def walk(asker: Asker, pilot: Pilot, found: list[Influence]) -> list[Walk]:
     """Spend all that is left, in equal parts, on the directions."""
-    count = len(found)
+    count, asker = len(found), asker.narrowed([pilot.predictions, *(v.along for v in found)])
     shapes = shaping.shapes(asker, pilot, found, asker.noise.left / count)
     walks = [Walk(v, shape) for v, shape in zip(found, shapes, strict=True)]
     whole, last = asker.noise.left / count, False

@@ -38,7 +38,7 @@ class Geometry:
         return self.frame @ self._standard.penalty @ self.frame
 
     def whiten(self, units: Units) -> Vectors:
-        return Vectors(units.x @ units.x.new_tensor(self.frame))
+        return Vectors.product(units.x, self.frame)
 
     def typical_norm(self) -> float:
         """The root mean square of a whitened row's norm, with rows weighted by their curvature."""

@@ -1,6 +1,8 @@
 """The direction v along which the last steps are taken: that in which u·θ changes by 1 at the least curvature."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -9,7 +11,7 @@ from torchlocal.checks import Array
 from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.pilot import Pilot
 from torchlocal.onestep.pooling import Reading, pool
-from torchlocal.onestep.queries import Answer, Asker, Units, Vectors
+from torchlocal.onestep.queries import Answer, Asker, Query, Units, Vectors
 from torchlocal.onestep.tails import Tail
 
 MAX_ROUNDS = 8
@@ -59,7 +61,7 @@ class Influence:
 
     def column(self, units: Units) -> tuple[Tensor, Vectors]:
         """Each row's term of the whitened H·v."""
-        return units.once(self.pilot.derivatives)[1] * self.along(units), units.once(self.pilot.geometry.whiten)
+        return units.once(self.pilot.derivatives)[1] * units.once(self.along), units.once(self.pilot.geometry.whiten)
 
     def column_norms(self, units: Units) -> Tensor:
         return units.norms(*self.column(units))
@@ -151,33 +153,59 @@ def _across(normal: Array) -> Array:
     return np.delete(np.eye(len(normal)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror), axis, axis=1)
 
 
-def polish(asker: Asker, pilot: Pilot, directions: int, share: float) -> float:
-    """Spend the gradient's part of `share` on the pilot, and return the part that is for the directions' H·v."""
+def polish(asker: Asker, pilot: Pilot, directions: int, share: float, rough: Asker | None = None) -> float:
+    """Spend the gradient's part of `share` on the pilot, and return the part that is for the directions' H·v.
+
+    With `rough`, on a subset of the rows, the pilot's last round is left to `refine`.
+    """
     one = tuning.COLUMN_PARTS[pilot.objective.labelled]
     part = (1 - (1 - one) / (1 + one * (math.sqrt(directions) - 1))) * (pilot.standard.size > 1)
-    pilot.polish(asker, share * (1 - part))
+    pilot.polish(asker, share * (1 - part), rough, finish=rough is None or not part)
     return share * part
 
 
-def refine(asker: Asker, pilot: Pilot, directions: Array, asked: list[list[int]], share: float) -> list[Influence]:
-    """Spend about `share` on the directions, each of which is about the features that `asked` lists."""
+def refine(
+    asker: Asker, pilot: Pilot, directions: Array, asked: list[list[int]], share: float, rough: Asker | None = None
+) -> list[Influence]:
+    """Spend about `share` on the directions, each of which is about the features that `asked` lists.
+
+    With `rough`, that subset has the first round and the surveys, and one pass over all rows ends the pilot too.
+    """
     found = [Influence(pilot, direction, features) for direction, features in zip(directions, asked, strict=True)]
-    if share:
-        reserve = (asker.noise.left - share) * (1 - tuning.REPEATS)
-        for count in range(1, MAX_ROUNDS + 1):
-            _round(asker, found, share * tuning.FIRST_PART)
-            settled = count > asker.plenty - 1 and all(v.corrected < tuning.SETTLED_CORRECTION for v in found)
-            if settled or asker.noise.left - share < reserve:
-                break
-        _round(asker, found, share * (1 - tuning.FIRST_PART))
+    if not share:
+        return found
+    reserve = (asker.noise.left - share) * (1 - tuning.REPEATS)
+    first, last = share * tuning.FIRST_PART, share * (1 - tuning.FIRST_PART)
+
+    def more() -> bool:
+        return asker.noise.left - share >= reserve
+
+    def settled() -> bool:
+        return all(v.corrected < tuning.SETTLED_CORRECTION for v in found)
+
+    for count in range(1, MAX_ROUNDS + 1):
+        _round(rough or asker, rough or asker, found, first, (rough or asker).ask, rough is not None)
+        if (count > asker.plenty - 1 and settled()) or not more():
+            break
+    _round(asker, rough or asker, found, last, partial(pilot.last_round, asker, rough) if rough else asker.ask)
+    if rough and not settled() and more():  # the subset has missed something
+        _round(asker, asker, found, last, asker.ask)
     return found
 
 
-def _round(asker: Asker, found: list[Influence], share: float) -> None:
+def _round(
+    asker: Asker,
+    rough: Asker,
+    found: list[Influence],
+    share: float,
+    ask: Callable[[Sequence[Query]], list[Answer]],
+    sampled: bool = False,
+) -> None:
+    """Survey on `rough`, and measure H·v by `ask`, on the rows of `asker`. Those may be `sampled` from more."""
     each = share / len(found)
-    rough = surveys.rough_share(asker, each)
-    norms = surveys.survey(asker, [(v.column_norms, v.grid(), rough) for v in found])
-    clips = [v.clip(asker, seen.tails[0], each - rough) for v, seen in zip(found, norms, strict=True)]
-    answers = asker.ask([queries.vector_sum(v.column, c[0], each - rough) for v, c in zip(found, clips, strict=True)])
-    for v, answer, (_, bias) in zip(found, answers, clips, strict=True):
-        v.learn(answer, bias)
+    part = surveys.rough_share(rough, each)
+    norms = surveys.survey(rough, [(v.column_norms, v.grid(), part) for v in found])
+    clips = [v.clip(asker, seen.tails[0], each - part) for v, seen in zip(found, norms, strict=True)]
+    answers = ask([queries.vector_sum(v.column, c[0], each - part) for v, c in zip(found, clips, strict=True)])
+    for v, answer, seen, (_, bias) in zip(found, answers, norms, clips, strict=True):
+        v.learn(answer, math.hypot(bias, sampled * seen.size() / math.sqrt(asker.n)))

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlocal.checks import Array
 from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.coordinates import Standard
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker, Scalars, Units
 
 CONSTANTS = np.linspace(-40, 40, 33)  # where a link such as the logit or the logarithm may put the best constant
 
@@ -36,16 +35,19 @@ class Objective:
         self.slope_size = min(max(math.sqrt(standard.complete * float(slopes.square() @ shares)), 1e-60), 1e105)
         self.level = self.flat_level = min(max(float(curvatures @ shares), 1e-100), 1e100)
 
-    def slopes(self, units: Units, theta: Array) -> Tensor:
-        return self.loss.slope(self._standard.predictions(units, theta), units.y) * self._standard.weights(units)
+    def slopes(self, units: Units, predictions: Tensor) -> Tensor:
+        return self._weighted(units, self.loss.slope(predictions, units.y))
 
-    def derivatives(self, units: Units, theta: Array) -> tuple[Tensor, Tensor]:
+    def derivatives(self, units: Units, predictions: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's slope and curvature."""
-        present = self._standard.weights(units)
         if not self.nonlinear:
-            return self.slopes(units, theta), torch.full_like(units.y, self.level) * present
-        slope, curvature = self._smoothed(self._standard.predictions(units, theta), units.y)
-        return slope * present, curvature * present
+            return self.slopes(units, predictions), self._weighted(units, torch.full_like(units.y, self.level))
+        slope, curvature = self._smoothed(predictions, units.y)
+        return self._weighted(units, slope), self._weighted(units, curvature)
+
+    def _weighted(self, units: Units, values: Tensor) -> Tensor:
+        weights = self._standard.weights(units)
+        return values * weights if isinstance(weights, Tensor) or weights != 1 else values
 
     def smooth(self, radius: float) -> None:
         """Average curvatures over ± `radius`, if the loss is so narrow that few rows would otherwise have any."""
@@ -61,16 +63,16 @@ class Objective:
             return loss.concordance
         return 1.0 if loss.labels else curvature / self.slope_size
 
-    def survey(self, asker: Asker, theta: Array, expected: float, most: float) -> float:
+    def survey(self, asker: Asker, curvatures: Scalars, expected: float, most: float) -> float:
         """Learn `level` on a share of at most `most`. Returns the mean curvature: `expected`, unless that is wrong."""
         peak = min(self.loss.max_curvature, self.loss.max_slope / self._radius if self._radius else math.inf)
         if math.isinf(peak) or self._standard.weighting.uneven:
-            return self._survey_unbounded(asker, theta, expected, most)
+            return self._survey_unbounded(asker, curvatures, expected, most)
         peak = peak if self.robust else min(peak, tuning.CURVATURE_RISE * self.level)
         share = min(asker.share_for(peak, tuning.CURVATURE_NOISE * expected), most)
         # The margin keeps the rows at either end from counting as clipped.
         ends = -1e-9 * peak, (1 + 1e-9) * peak
-        query = queries.moments(lambda units: self.derivatives(units, theta)[1], *ends, share)
+        query = queries.moments(curvatures, *ends, share)
         found = queries.Moments(asker.ask([query])[0], *ends)
         mean, square = found.mean(), found.square()
         curvature = max(float(mean.mean), mean.std)
@@ -88,11 +90,11 @@ class Objective:
             for gap, share in self._standard.outcome.rare()
         ]
 
-    def _survey_unbounded(self, asker: Asker, theta: Array, expected: float, most: float) -> float:
+    def _survey_unbounded(self, asker: Asker, curvatures: Scalars, expected: float, most: float) -> float:
         """By a histogram. With no bound to stop it, a clip that followed `level` would feed on its own noise."""
         grid = surveys.Grid(self.level, tuning.CURVATURE_BINS)
         share = max(most, surveys.rough_share(asker, tuning.ROUND_SHARES[0] * 3))
-        (seen,) = surveys.survey(asker, [(lambda units: self.derivatives(units, theta)[1], grid, share)])
+        (seen,) = surveys.survey(asker, [(curvatures, grid, share)])
         tail = seen.tails[0].without_top(seen.answer.std / 2)
         if not (mean := float(tail.masses @ tail.levels)):
             return expected

@@ -1,6 +1,7 @@
 """The private pilot: noisy Newton rounds that bring θ near the fit and learn the Hessian there."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.geometry import Geometry
 from torchlocal.onestep.objective import Objective
 from torchlocal.onestep.pooling import Belief, Reading, pool
-from torchlocal.onestep.queries import Answer, Asker, Units, Vectors, Weighted
+from torchlocal.onestep.queries import Answer, Asker, Query, Units, Vectors, Weighted
 from torchlocal.onestep.tails import Tail
 from torchlocal.onestep.whitening import second_moment
 
@@ -44,7 +45,7 @@ class Pilot:
         self._origin = np.eye(p)[-1] * self.objective.constant
         self.theta, self.covariance, self.settled = self._origin, np.eye(p), False
         self._gradients: list[_Gradient] = []
-        self._moved = 0.0
+        self._moved, self._last_share, self._wide_and_known = 0.0, 0.0, False
         standard.limit_penalty(self.objective.level)
         moment, self.tied = second_moment(asker, standard)
 
@@ -65,26 +66,41 @@ class Pilot:
             if (self.settled and confirmed) or asker.noise.left - share < reserve:
                 break
 
-    def polish(self, asker: Asker, share: float) -> None:
-        """Spend about `share` on rounds that are mostly for the gradient."""
+    def polish(self, asker: Asker, share: float, rough: Asker | None = None, finish: bool = True) -> None:
+        """Spend about `share` on rounds that are mostly for the gradient.
+
+        Args:
+            rough: on a subset of the rows, for the surveys.
+            finish: whether to take the last round too. If not, its part of the share is left for `last_round`.
+        """
         self._room = max(self._room, _room(self.ease(asker), share))
         part = tuning.HESSIAN_PARTS[1] * self.objective.nonlinear
         reserve = (asker.noise.left - share) * (1 - tuning.REPEATS)
         for _ in range(MAX_ROUNDS):
-            self._round(asker, share * tuning.FIRST_PART, part)
+            self._round(asker, share * tuning.FIRST_PART, part, rough)
             if self.settled or asker.noise.left - share < reserve:
                 break
-        self._round(asker, min(share * (1 - tuning.FIRST_PART), 0.8 * asker.noise.left), part)
+        self._last_share = share * (1 - tuning.FIRST_PART)
+        if finish:
+            self._round(asker, min(self._last_share, 0.8 * asker.noise.left), part, rough)
+
+    def last_round(self, asker: Asker, rough: Asker, others: Sequence[Query]) -> list[Answer]:
+        """End a polish in one pass with `others`, whose answers are returned. The frame stays as it is."""
+        free = asker.noise.left - sum(query.share for query in others)
+        return self._round(asker, min(self._last_share, 0.5 * free), 0.0, rough, others)
 
     def ease(self, asker: Asker) -> float:
         """n·μ/p^1.5, for the μ that is left and the rows that count: how well a noisy Hessian can be resolved."""
         return self._ease(asker, self.geometry.curvature)
 
+    def predictions(self, units: Units) -> Tensor:
+        return self.standard.predictions(units, self.theta)
+
     def derivatives(self, units: Units) -> tuple[Tensor, Tensor]:
-        return self.objective.derivatives(units, self.theta)
+        return self.objective.derivatives(units, units.once(self.predictions))
 
     def slopes(self, units: Units) -> Tensor:
-        return self.objective.slopes(units, self.theta)
+        return self.objective.slopes(units, units.once(self.predictions))
 
     def bend(self) -> float:
         return self.objective.bend(self.geometry.curvature)
@@ -104,11 +120,15 @@ class Pilot:
         useful *= min(standard.rarest * standard.size * tuning.RARE_TARGET, 1)
         return asker.power * math.sqrt(asker.noise.left) * useful / standard.size**1.5
 
-    def _round(self, asker: Asker, share: float, hessian_part: float) -> None:
-        objective, geometry, loss = self.objective, self.geometry, self.standard.loss
-        if objective.nonlinear and self._gradients:
+    def _round(
+        self, asker: Asker, share: float, hessian_part: float, rough: Asker | None = None, others: Sequence[Query] = ()
+    ) -> list[Answer]:
+        objective, geometry, loss, rough = self.objective, self.geometry, self.standard.loss, rough or asker
+        if objective.nonlinear and self._gradients and hessian_part:
             most = 2 * tuning.SURVEY_PART * share * hessian_part
-            geometry.rescale(objective.survey(asker, self.theta, geometry.curvature, most) / geometry.curvature)
+            found = objective.survey(rough, lambda units: self.derivatives(units)[1], geometry.curvature, most)
+            geometry.rescale(found / geometry.curvature)
+        hessian_part *= not self._wide_and_known
         typical = geometry.typical_norm()
         room = min(self._room * typical**2, geometry.longest_norm() ** 2)
         radius = max(tuning.LABEL_RADIUS * typical, math.sqrt(self._room) * typical / 2)
@@ -120,7 +140,7 @@ class Pilot:
         # a true Newton step on a weighted objective. A weight that looked at a label would weaken the rarer one.
         def weighted(units: Units, order: int = 0) -> tuple[Tensor, Vectors]:
             z = units.once(geometry.whiten)
-            weights = (room / z.norms.square()).clamp_(max=1)
+            weights = (room / z.norms / z.norms).clamp_(max=1)
             weights = torch.minimum(weights, radius / z.norms) if objective.labelled else weights
             if uneven:
                 own = units.total(self.standard.weights(units) * torch.ones_like(weights))
@@ -130,17 +150,21 @@ class Pilot:
         if objective.labelled and not uneven:
             clip, bias = loss.max_slope * radius, tuning.LABEL_BIAS * objective.slope_size * typical / self._room
         else:
-            clip, bias = self._clip(asker, weighted, surveys.rough_share(asker, share), share * (1 - hessian_part))
+            clip, bias = self._clip(
+                asker, rough, weighted, surveys.rough_share(rough, share), share * (1 - hessian_part)
+            )
         share = min(share, 0.9 * asker.noise.left)  # the surveys may have been repeated
         asked = [queries.vector_sum(weighted, clip, share * (1 - hessian_part))]
         if hessian_part:
             steepest = objective.level * (spare if math.isfinite(loss.max_curvature) else spare**0.25)
             trace = heaviest * room * min(steepest, loss.max_curvature)
             asked.append(queries.outer_sum(lambda units: weighted(units, 1), trace, share * hessian_part))
-        gradient, *hessian = asker.ask(asked)
+        answers = asker.ask([*asked, *others])
+        gradient, *hessian = answers[: len(asked)]
 
         self._remember(gradient, bias)
         change = geometry.learn(hessian[0], tuning.DRIFT * self.bend() * self._moved) if hessian else 1.0
+        self._wide_and_known |= bool(hessian) and geometry.size > tuning.WIDE and change < tuning.KNOWN_FRAME
         self._check_overshoot(objective.slope_size / math.sqrt(geometry.curvature * asker.n))
         missed, moved = self._move(bias), self._moved * math.sqrt(geometry.curvature)
         noise = max(gradient.std, objective.slope_size / math.sqrt(geometry.curvature * asker.n))
@@ -152,13 +176,16 @@ class Pilot:
         )
         spread = loss.max_slope * self.standard.complete / geometry.curvature
         objective.smooth(max(tuning.SMOOTHING * spread * math.sqrt(tuning.ROOM / self._room), self._moved / 2))
+        return answers[len(asked) :]
 
-    def _clip(self, asker: Asker, terms: Weighted, survey_share: float, share: float) -> tuple[float, float]:
+    def _clip(
+        self, asker: Asker, rough: Asker, terms: Weighted, survey_share: float, share: float
+    ) -> tuple[float, float]:
         """(the gradient's clip, the norm of the bias that it may leave). Also learns the slopes' size."""
         objective, typical = self.objective, self.geometry.typical_norm()
         rare = [(abs(slope) * typical, mass) for slope, mass in objective.rare_slopes(self.geometry.curvature)]
         grid = surveys.Grid(objective.slope_size * typical, tuning.COARSE_BINS, sinks=not rare)
-        (seen,) = surveys.survey(asker, [(lambda units: units.norms(*terms(units)), grid, survey_share)])
+        (seen,) = surveys.survey(rough, [(lambda units: units.norms(*terms(units)), grid, survey_share)])
         norms = seen.expecting(0, Tail.of(rare, seen.grid.start)) if rare else seen.tails[0]
         size = max(seen.size(), math.sqrt(norms.square) if rare else 0) or grid.scale
         objective.slope_size = size / typical

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,9 +34,15 @@ def finite(values: Tensor) -> Tensor:
 class Vectors:
     """One finite vector a row, and its norm."""
 
-    def __init__(self, z: Tensor) -> None:
-        self.z = finite(z)
-        self.norms = self.z.square().sum(1).sqrt_().clamp_(min=TINY)
+    def __init__(self, z: Tensor, *, own: bool = False) -> None:
+        """`z` is changed in place if it is this object's `own`."""
+        self.z = z.nan_to_num_(0.0, 0.0, 0.0) if own else finite(z)
+        self.norms = (self.z * self.z).sum(1).sqrt_().clamp_(min=TINY)
+
+    @classmethod
+    def product(cls, x: Tensor, matrix: Array) -> "Vectors":
+        """x·matrix, which for a narrow x is twice as fast if it is laid out by column."""
+        return cls((x.new_tensor(matrix).T @ x.T).T, own=True)
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ class Units:
         return self._known[function]
 
     def total(self, values: Tensor) -> Tensor:
-        """Each unit's sum of its rows' values. What is not finite counts as 0."""
+        """Each unit's sum of its rows' values, as a new tensor. What is not finite counts as 0."""
         if self.owner is None:
             return finite(values)
         sums = values.new_zeros(len(self.once(_first_rows)), *values.shape[1:])
@@ -162,10 +169,11 @@ def moments(of: Scalars, low: float, high: float, share: float) -> Query:
     """Of values clipped to [low, high], their squares, and flags for the two sides of the clip. See `Moments`."""
 
     def terms(units: Units) -> Tensor:
-        t = finite((units.total(of(units)).clamp(2 * low - high, 2 * high - low) - (low + high) / 2) / (high - low) * 2)
-        under, over = (((side * t - 1) / RAMP).clamp_(0, 1).sum() for side in (-1, 1))
+        t = units.total(of(units)).clamp_(2 * low - high, 2 * high - low).sub_((low + high) / 2)
+        t.div_((high - low) / 2).nan_to_num_(0.0, 0.0, 0.0)
+        under, over = ((side * t).sub_(1).div_(RAMP).clamp_(0, 1).sum() for side in (-1, 1))
         first = t.clamp_(-1, 1).sum() - (1 - RETREAT) * (over - under)
-        return torch.stack([first, ARCH * t.square().sum(), FLAG * under, FLAG * over])
+        return torch.stack([first, ARCH * (t @ t), FLAG * under, FLAG * over])
 
     return Query(terms, 2.0, share)
 
@@ -220,7 +228,7 @@ def vote_sum(of: Scalars, share: float) -> Query:
     """Of a vector of votes of at least 0, clipped to norm 1."""
 
     def terms(units: Units) -> Tensor:
-        votes = Vectors(units.total(of(units)).clamp(0, 1))
+        votes = Vectors(units.total(of(units)).clamp_(0, 1), own=True)
         return (1 / votes.norms.clamp(min=1)) @ votes.z
 
     return Query(terms, math.sqrt(2), share)
@@ -243,16 +251,21 @@ def group_sums(of: Scalars, groups: int, clip: float, share: float) -> Query:
 
 
 def _count(values: Tensor, edges: Array) -> Tensor:
+    if values.is_cpu:  # NumPy sorts, with NaN last, twice as fast as torch finds each value's bin
+        below = np.searchsorted(np.sort(values.numpy()), np.append(edges, np.nan))
+        return torch.from_numpy(np.diff(below, prepend=0))
     bins = torch.bucketize(values.contiguous(), values.new_tensor(edges), right=True)
-    return torch.bincount(bins.masked_fill_(values.isnan(), len(edges) + 1), minlength=len(edges) + 2)[:-1]
+    bins.masked_fill_(values.isnan(), len(edges) + 1)
+    return bins.new_zeros(len(edges) + 2).index_add_(0, bins, torch.ones_like(bins))[:-1]
 
 
 @dataclass(frozen=True)
 class Asker:
-    """Answers queries on one set of rows."""
+    """Answers queries on one set of rows. If it has been `narrowed`, the rows' x holds the values of `known`."""
 
     rows: Rows
     noise: NoiseSource
+    known: Sequence[Scalars] = ()
 
     @property
     def n(self) -> int:
@@ -273,11 +286,21 @@ class Asker:
         """The share at which a mean has noise `std`."""
         return max(min(sensitivity / (self.power * std), 1.0) ** 2, tuning.LEAST_SHARE * self.plenty**2)
 
+    def narrowed(self, known: Sequence[Scalars]) -> "Asker":
+        """For queries that need of x only `once` of these functions, which must not change from now on."""
+
+        def values(x: Tensor, y: Tensor, rest: Batch) -> Tensor:
+            units = Units.of(x, y, rest)
+            return torch.stack([function(units) for function in known]).T
+
+        return Asker(self.rows.narrowed(values, len(known)), self.noise, known)
+
     def ask(self, queries: Sequence[Query]) -> list[Answer]:
         """Answer `queries` in one pass."""
 
         def block(x: Tensor, y: Tensor, rest: Batch) -> list[Tensor]:
             units = Units.of(x, y, rest)
+            units._known.update(zip(self.known, x.T, strict=False) if self.known else ())
             return [query.terms(units) for query in queries]
 
         sums = self.rows.sum_with(block)

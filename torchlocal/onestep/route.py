@@ -72,13 +72,17 @@ def find(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets, ext
     held = [effect.features for effect in extras.effects] or [
         np.flatnonzero(u[: problem.design.features]).tolist() for u in targets.directions
     ]
-    asker, pilot, faults = _pilot(problem, rows, noise, sorted(set().union(*held)))
+    asker, few, pilot, faults = _pilot(problem, rows, noise, sorted(set().union(*held)))
+    # Effects need the finished pilot for their directions, and a large ε asks for an exact fit.
+    rough = few if few is not asker and pilot.settled and not extras.effects and asker.plenty == 1 else None
     part = tuning.REFINING * (pilot.ease(asker) / count**0.25) ** (-2 / 3)
     least, most = tuning.REFINING_SHARES
-    left = influence.polish(asker, pilot, count, float(np.clip(part, least * asker.plenty**1.5, most)) * noise.left)
+    left = influence.polish(
+        asker, pilot, count, float(np.clip(part, least * asker.plenty**1.5, most)) * noise.left, rough
+    )
     averages = effects.averages(asker, pilot, extras.effects) if extras.effects else []
     directions, lengths = (effects.directions(averages), None) if averages else pilot.standard.directions(targets)
-    found = influence.refine(asker, pilot, directions, held, left * (1 - tuning.REPEATS * bool(averages)))
+    found = influence.refine(asker, pilot, directions, held, left * (1 - tuning.REPEATS * bool(averages)), rough)
     fit = statistics.of_fit(asker, pilot, tuning.STATISTICS_SHARE * noise.left) if extras.statistics else (None, None)
 
     kept = (tuning.CLUSTER_SHARE if extras.clusters else tuning.CORRELATION_SHARE * (count > 1)) * noise.left
@@ -130,7 +134,7 @@ def releases(
 
 def vector(problem: Problem, rows: Rows, noise: NoiseSource) -> tuple[Array, list[str]]:
     """(the raw θ of a pilot that has nearly all that is left, its warnings)."""
-    asker, pilot, faults = _pilot(problem, rows, noise, [])
+    asker, _, pilot, faults = _pilot(problem, rows, noise, [])
     pilot.polish(asker, 0.7 * noise.left)
     return pilot.standard.to_standard.T @ pilot.theta, faults + diagnosis.about_pilot(pilot)
 
@@ -144,8 +148,8 @@ def vector_release(
     )
 
 
-def _pilot(problem: Problem, rows: Rows, noise: NoiseSource, asked: list[int]) -> tuple[Asker, Pilot, list[str]]:
-    """(an asker on the standard rows, the pilot, the warnings about the input)."""
+def _pilot(problem: Problem, rows: Rows, noise: NoiseSource, asked: list[int]) -> tuple[Asker, Asker, Pilot, list[str]]:
+    """(an asker on the standard rows, one on the early rounds' subset, the pilot, the warnings about the input)."""
     few = _subsample(rows, noise, problem.design.size)
     # The columns are described by one row of each person.
     sampled = few.representatives(noise.public_seed()) if rows.people else few
@@ -157,8 +161,8 @@ def _pilot(problem: Problem, rows: Rows, noise: NoiseSource, asked: list[int]) -
     weighting = Weighting.of(Asker(everyone, noise), screened.complete, problem.design.intercept)
     standard = Standard(problem, described, screened.complete, asked, weighting)
     asker = Asker(standard.rows(rows), noise)
-    pilot = Pilot(asker if few is rows else Asker(standard.rows(few), noise), standard)
-    return asker, pilot, diagnosis.about_input(problem.names, screened, empty)
+    early = asker if few is rows else Asker(standard.rows(few), noise)
+    return asker, early, Pilot(early, standard), diagnosis.about_input(problem.names, screened, empty)
 
 
 def _subsample(rows: Rows, noise: NoiseSource, size: int) -> Rows:

@@ -41,15 +41,16 @@ def screen(asker: Asker, problem: Problem, gaps: bool) -> Screening:
         return Screening(1.0, 0.0, [])
 
     def prepare(batch: Batch) -> tuple[Tensor, Tensor]:
-        x, y = batch.x.double(), batch.y.reshape(-1, 1).double()
-        given = torch.cat([x, y], dim=1)
-        inside = torch.cat([domain.project(x), y if loss.labels else y.clamp(*loss.outcome_range)], dim=1)
-        complete = torch.ones_like(y) if batch.complete is None else batch.complete[:, None].double()
-        moved = ((given - inside).abs_() > ROUNDING * inside.abs()) * complete
-        count = moved.sum(1, keepdim=True)
+        x, y = batch.x.double(), batch.y.reshape(-1).double()
+        inside = problem.design.projection.into(x, x.new_empty(x.shape))
+        moved = torch.cat([_moved(x, inside).T, _moved(y, y if loss.labels else y.clamp(*loss.outcome_range))[None]])
+        complete = torch.ones_like(y) if batch.complete is None else batch.complete.double()
+        votes = y.new_empty(d + 3, len(y))
+        count = votes[:-2].copy_(moved).sum(0) * complete
         # Half of a row's vote says that it moved, and half says where.
-        votes = [moved / (2 * count.clamp(min=1)).sqrt(), count.clamp(max=1) / math.sqrt(2), 1 - complete]
-        return torch.cat(votes, dim=1), y[:, 0]
+        votes[:-2] *= complete / (2 * count.clamp(min=1)).sqrt()
+        votes[-2], votes[-1] = count.clamp(max=1) / math.sqrt(2), 1 - complete
+        return votes.T, y
 
     needed = asker.share_for(2, tuning.OUTSIDE / 3)
     query = queries.vote_sum(lambda units: units.x, min(needed, tuning.SCREEN_SHARE) * asker.noise.left)
@@ -64,6 +65,10 @@ def screen(asker: Asker, problem: Problem, gaps: bool) -> Screening:
     votes = np.where(ranged, where, 0.0)
     named = (votes > max(clear, votes.max() / 4)) | ((votes == votes.max()) & (votes > clear / 2))
     return Screening(min(complete, 1.0), outside, np.flatnonzero(named).tolist())
+
+
+def _moved(given: Tensor, inside: Tensor) -> Tensor:
+    return (given - inside).abs_() > inside.abs().mul_(ROUNDING)
 
 
 def empty_levels(asker: Asker, problem: Problem, columns: list[Column], complete: float) -> list[int]:

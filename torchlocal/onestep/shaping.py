@@ -65,7 +65,7 @@ def _row_factors(asker: Asker, pilot: Pilot, found: list[Influence], effort: flo
         furthest = max(map(abs, standard.prediction_range(v.vector)))
         grid = _factor_grid(math.sqrt(v.curvature / objective.level), furthest, not v.rare_values())
         known = v.discrete or furthest < tuning.SHORT_RANGE * grid.scale
-        asked.append((v.along, grid, effort * (tuning.KNOWN_SURVEY if known else tuning.ALONG_SURVEY)))
+        asked.append((partial(_along, v), grid, effort * (tuning.KNOWN_SURVEY if known else tuning.ALONG_SURVEY)))
     first, *others = survey(asker, asked)
     slopes = _slope_shape(pilot, first, steepest)
     return [(seen, slopes) for seen in others]
@@ -75,7 +75,7 @@ def _unit_factors(asker: Asker, pilot: Pilot, found: list[Influence], effort: fl
     """The same for uneven units. v·z becomes a unit's weighted norm of it, and h' the unit's term over that."""
 
     def along(v: Influence, units: Units) -> Tensor:
-        weighted = pilot.standard.weights(units) * (values := v.along(units))
+        weighted = pilot.standard.weights(units) * (values := _along(v, units))
         return units.total(weighted * values).sqrt() * (1 - 2 * (units.total(weighted) < 0))
 
     def slopes(v: Influence, units: Units) -> Tensor:
@@ -143,7 +143,11 @@ def _checked(shape: Shape, terms: Sighting, mix: float) -> Shape:
 
 
 def _terms(v: Influence, units: Units) -> Tensor:
-    return units.once(v.pilot.slopes) * v.along(units)
+    return units.once(v.pilot.slopes) * _along(v, units)
+
+
+def _along(v: Influence, units: Units) -> Tensor:
+    return units.once(v.along)
 
 
 def _factor_grid(size: float, bound: float, sinks: bool) -> Grid:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Tail:
     start: float
     masses: Array
 
-    @property
+    @cached_property
     def levels(self) -> Array:
         return self.start * LADDER[: len(self.masses)] * 2 ** (0.5 / PER_OCTAVE)
 
@@ -29,15 +30,19 @@ class Tail:
     def square(self) -> float:
         return float(self.masses @ self.levels**2)
 
+    @cached_property
+    def _from_top(self) -> list[Array]:
+        """The share of units from each cell up, and their total size."""
+        return [np.append(np.cumsum(part[::-1])[::-1], 0) for part in (self.masses, self.masses * self.levels)]
+
     def excess(self, clips: Array) -> Array:
         """The mean of what each clip cuts off."""
-        above, moment = (np.r_[np.cumsum(part[::-1])[::-1], 0] for part in (self.masses, self.masses * self.levels))
-        first = np.searchsorted(self.levels, clips)
+        (above, moment), first = self._from_top, np.searchsorted(self.levels, clips)
         return np.maximum(moment[first] - clips * above[first], 0)
 
     def passed_by(self, share: float) -> float:
         """The least level that at most `share` of the units pass."""
-        passed = np.cumsum(self.masses[::-1])[::-1] > share
+        passed = self._from_top[0][:-1] > share
         return float(self.start * LADDER[np.count_nonzero(passed)])
 
     def without_top(self, share: float) -> "Tail":
@@ -72,8 +77,8 @@ class Tail:
     def on(self, start: float, cells: int) -> "Tail":
         """On the grid that rises from `start`."""
         edges = np.log(self.start * LADDER[: len(self.masses) + 1])
-        above = np.r_[np.cumsum(self.masses[::-1])[::-1], 0]
-        return Tail(start, -np.diff(np.r_[np.interp(np.log(start * LADDER[:cells]), edges, above), 0]))
+        above = np.interp(np.log(start * LADDER[:cells]), edges, self._from_top[0])
+        return Tail(start, -np.diff(above, append=0))
 
     def below(self, bound: float) -> "Tail":
         """With what lies past a known bound moved down to the first level that reaches it."""

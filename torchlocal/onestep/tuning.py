@@ -70,6 +70,10 @@ VECTOR_BIAS = 0.7  # the weight of what a vector's clip cuts off, against its no
 COHERENCE = 0.45  # the part of that which points one way, and so is bias
 RARE_COLUMN = 0.65  # of a rare level's term in H·v, which a clip must keep
 RARE_ROOM = 1.6  # times the most that the pilot's Hessian allows a visible level's rows to stand out
+WIDE, KNOWN_FRAME = (
+    64,
+    1.5,
+)  # past so many columns a Hessian is dear, so it is not asked again once it changed this little
 SETTLED_FRAME = 3.0  # a round is repeated if it changed a direction's curvature by this factor,
 SETTLED_MISS = 3.0  # or may have missed by this many times its noise,
 SETTLED_BEND = 0.4  # or moved the predictions this far in the loss's scale or the residuals',

@@ -57,7 +57,7 @@ def _round(asker: Asker, columns: list[int], known: Array, complete: float, shar
     (frame, inverse), q = roots(known), len(columns)
 
     def whitened(units: Units) -> tuple[Tensor, Vectors]:
-        return _shares(units), Vectors(units.x[:, columns] @ units.x.new_tensor(frame))
+        return _shares(units), Vectors.product(units.x if q == units.x.shape[1] else units.x[:, columns], frame)
 
     (answer,) = asker.ask([queries.outer_sum(whitened, tuning.ROOM * q, share)])
     moment, error = pooled(complete * np.eye(q), answer, math.inf)

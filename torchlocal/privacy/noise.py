@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from torchlocal import checks
 from torchlocal.checks import Array
-from torchlocal.privacy.samplers import ExactSampler, Sampler, SeededSampler
+from torchlocal.privacy.samplers import ExactSampler, Sampler, SeededSampler, suits_grid
 from torchlocal.rows import Group
 
 
@@ -26,7 +26,7 @@ class NoiseSource:
 
     def __init__(self, mu: float = 0.0, epsilon: float = 0.0, seed: int | None = None, group: Group | None = None):
         self.mu, self.epsilon = mu, epsilon
-        self.private = seed is None
+        self.private, self._whole_mu = seed is None, mu
         self.shares: list[float] = []
         self.epsilons: list[float] = []
         self._group = group or Group()
@@ -46,7 +46,9 @@ class NoiseSource:
     def gaussian(self, value: Any, sensitivity: float, share: float) -> Array:
         """`value`, whose ℓ2 sensitivity is at most `sensitivity`, with noise that costs `share` of μ²."""
         _spend(self.shares, share, 1.0)
-        return self._add(self._sampler.add_gaussian, value, self.std(sensitivity, share))
+        std, sampler = self.std(sensitivity, share), self._sampler
+        fast = std > 0 and suits_grid(np.size(value), sensitivity, std, self._whole_mu)
+        return self._add(sampler.add_grid_gaussian if fast else sampler.add_gaussian, value, std)
 
     def symmetric(self, matrix: Array, sensitivity: float, share: float) -> Array:
         """`gaussian` for a symmetric matrix of the given Frobenius sensitivity. Off-diagonal noise is 1/√2 as large."""

@@ -1,5 +1,6 @@
 """Sources of randomness: OpenDP's exact samplers, and a seeded stand-in for experiments."""
 
+import math
 import secrets
 from typing import Any, Protocol
 
@@ -7,9 +8,24 @@ import numpy as np
 
 from torchlocal.checks import Array
 
+# The whole-number Gaussian. docs/guarantee.md shows that these numbers keep it within the continuous one's guarantee.
+STEPS = 2**52  # of the grid, in one standard deviation
+WIDENING = 1 + 2.0**-29  # of the noise, which pays for rounding to the grid
+LEAST_RATIO = 2.0**-21  # of the sensitivity to the noise, over the root of the number of values
+LARGEST_MU, LARGEST_SCALE = 100.0, 1e250
+BATCH = 128  # the fewest draws that are asked for at once
+
+
+def suits_grid(size: int, sensitivity: float, scale: float, mu: float) -> bool:
+    """Whether `add_grid_gaussian` may serve a query of `size` values, in a call whose whole allowance is `mu`."""
+    return mu <= LARGEST_MU and scale < LARGEST_SCALE and sensitivity / scale >= LEAST_RATIO * math.sqrt(size)
+
 
 class Sampler(Protocol):
     def add_gaussian(self, values: Array, scale: float) -> Array: ...
+
+    def add_grid_gaussian(self, values: Array, scale: float) -> Array:
+        """A faster `add_gaussian`, where `suits_grid`."""
 
     def add_laplace(self, values: Array, scale: float) -> Array: ...
 
@@ -21,9 +37,9 @@ class Sampler(Protocol):
 
 
 class ExactSampler:
-    """Adds noise in exact arithmetic on the grid of all floats, 2⁻¹⁰⁷⁴, and rounds once.
+    """Adds noise in exact arithmetic on a grid, and rounds once.
 
-    The grid is the same for every scale and value, so the low bits of a result reveal neither.
+    The grid is that of all floats, 2⁻¹⁰⁷⁴, or one that the scale alone sets. So a result's low bits reveal nothing.
     """
 
     def __init__(self) -> None:
@@ -35,11 +51,23 @@ class ExactSampler:
         self._metrics: Any = metrics
         self._gumbel = measures.zero_concentrated_divergence()
         self._floats = domains.vector_domain(domains.atom_domain(T=float, nan=False))
+        self._steps = measurements.make_gaussian(
+            domains.vector_domain(domains.atom_domain(T="i64")), metrics.l2_distance(T="i64"), float(STEPS)
+        )
+        self._unused: list[int] = []
 
     def add_gaussian(self, values: Array, scale: float) -> Array:
         return np.array(
             self._make.make_gaussian(self._floats, self._metrics.l2_distance(T=float), scale)(values.tolist())
         )
+
+    def add_grid_gaussian(self, values: Array, scale: float) -> Array:
+        if (short := len(values) - len(self._unused)) > 0:
+            self._unused += self._steps(np.zeros(max(short, BATCH), np.int64))
+        top, bottom = (scale * WIDENING).as_integer_ratio()
+        bottom *= STEPS  # one step is top/bottom
+        fractions = map(float.as_integer_ratio, values.tolist())
+        return np.array([(a * bottom // (b * top) + self._unused.pop()) * top / bottom for a, b in fractions])
 
     def add_laplace(self, values: Array, scale: float) -> Array:
         return np.array(
@@ -62,6 +90,8 @@ class SeededSampler:
 
     def add_gaussian(self, values: Array, scale: float) -> Array:
         return values + scale * self._generator.standard_normal(len(values))
+
+    add_grid_gaussian = add_gaussian
 
     def add_laplace(self, values: Array, scale: float) -> Array:
         return values + scale * self._generator.laplace(size=len(values))

@@ -12,9 +12,10 @@ from torchlocal.checks import Array
 from torchlocal.rows import people
 from torchlocal.rows.arrays import joined, select
 from torchlocal.rows.group import Group
-from torchlocal.rows.sources import CONVERTED_ROWS, STREAM_CACHE_BYTES, Batch, Source
+from torchlocal.rows.sources import CONVERTED_ROWS, NARROW_CACHE_BYTES, STREAM_CACHE_BYTES, Batch, Source
 
 Block = tuple[Tensor, Tensor]
+Narrowing = Callable[[Tensor, Tensor, Batch], Tensor]
 
 # A block of about this many numbers stays in cache between the steps of a pass.
 BLOCK_NUMBERS = 2**20 + 2**17
@@ -43,6 +44,9 @@ class Rows:
         self.people, self.weighted, self.offsets = (part in source.parts for part in ("owner", "weight", "offset"))
         self._source, self._prepare, self._empty = source, prepare, empty
         self._held, self._prepared = False, list[tuple[Block, Batch]]()
+        self._parent: tuple[Rows, Narrowing] | None = None
+        self._length = 0  # in rows
+        _reuse_freed_memory()
         with group.together():
             self._local = self._scan(check)
         counts = group.gather(self._local)
@@ -81,6 +85,13 @@ class Rows:
         other._prepare, other._prepared, other._empty = prepare, [], (nothing, nothing[:, 0])
         return other
 
+    def narrowed(self, function: Narrowing, width: int) -> "Rows":
+        """For sums alone, with the `width` columns that `function` makes of each block as x. They are kept if small."""
+        other = copy.copy(self)
+        other._parent, other._prepared = (self, function), []
+        other._held = 8 * self._length * (width + 1 + len(self._source.parts)) <= NARROW_CACHE_BYTES
+        return other
+
     def gather(self) -> Block:
         """All of this rank's rows at once, for baselines that draw their own batches. Not private."""
         xs, ys = zip(*(block for block, _ in self._blocks()), strict=True)
@@ -114,7 +125,7 @@ class Rows:
         kept: list[Batch] = []
         for batch in self._source.batches():
             check(batch)
-            count += people.count(batch)
+            count, self._length = count + people.count(batch), self._length + len(batch.y)
             size += 8 * (
                 batch.y.numel() + sum(part.numel() for part in batch._replace(complete=None) if part is not None)
             )
@@ -136,19 +147,32 @@ class Rows:
 
     def _blocks(self) -> Iterator[tuple[Block, Batch]]:
         """Each prepared block, with the batch that it was made from."""
+        if self._held and not self._prepared:
+            self._prepared = list(self._fresh_blocks())
+        return iter(self._prepared or self._fresh_blocks())
+
+    def _fresh_blocks(self) -> Iterator[tuple[Block, Batch]]:
+        if self._parent:
+            parent, function = self._parent
+            for (x, y), rest in parent._blocks():
+                yield (function(x, y, rest), y), rest._replace(x=y, y=y, cells=None)
+            return
         if self._local == 0 and self._empty:
             kinds = {"owner": torch.long, "cluster": torch.long}
             parts = {name: self._empty[1].to(kinds.get(name, torch.float64)) for name in self._source.parts}
             parts |= {"cells": self._empty[1].view(0, self._source.cell_width)} if "cells" in parts else {}
             yield self._empty, Batch(*self._empty, **parts)
-        if self._prepared:
-            yield from self._prepared
-            return
         batches = self._batches()
-        cut = (people.padded(batch) for batch in batches if len(batch.y)) if self.people else _recut(batches)
-        blocks = ((self._prepare(batch), batch._replace(x=batch.y)) for batch in cut)
-        self._prepared = list(blocks) if self._held else []
-        yield from self._prepared or blocks
+        for batch in (people.padded(batch) for batch in batches if len(batch.y)) if self.people else _recut(batches):
+            yield self._prepare(batch), batch._replace(x=batch.y)
+
+
+def _reuse_freed_memory() -> None:
+    """glibc gives back freed memory beyond twice the largest block that it has seen freed, of up to 32 MB.
+
+    A pass would then spend a third of its time on faulting the same pages in again. This block is never touched.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def require_finite(name: str, values: Tensor) -> None:

@@ -11,6 +11,7 @@ from torchlocal.rows.arrays import Batch
 CONVERTED_ROWS = 64_000  # columns that lie a power of two apart collide in the cache
 ARRAY_CACHE_BYTES = 2**25
 STREAM_CACHE_BYTES = 2**28  # rows that are slow to read again are worth more memory
+NARROW_CACHE_BYTES = 2**29  # a few numbers a row spare the last half-dozen passes their reading
 
 
 class Source:

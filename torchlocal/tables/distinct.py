@@ -141,12 +141,17 @@ class Cells:
         return replace(self.top, row=row, first=self.top.first and row == 0)
 
 
-def read_column(chunk: Chunk, name: str, first: bool, read: Callable[[Cells], Array]) -> Array:
-    """One value for each row, where `read` gives one for each distinct cell. `first` marks a table's first chunk."""
+def read_column(chunk: Chunk, name: str, first: bool, read: Callable[[Cells], Array], bulk: bool = False) -> Array:
+    """One value for each row, where `read` gives one for each distinct cell. `first` marks a table's first chunk.
+
+    `bulk` is whether `read` takes floats faster than their repeats can be found.
+    """
     stored: Stored = chunk.columns[name]
     labels = stored.labels if isinstance(stored, Labelled) else {}
     stored = stored.codes if isinstance(stored, Labelled) else stored
     top = Place(name, chunk.place, 0, first)
+    if bulk and not labels and not isinstance(stored, Mixed) and pa.types.is_float64(stored.type):
+        return read(Cells(stored, np.arange(len(stored)), None, top))
     if not isinstance(stored, Mixed):
         cells = Cells(*_distinct(name, stored), None, top, labels)
         return cells.spread(read(cells))

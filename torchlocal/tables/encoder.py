@@ -30,7 +30,7 @@ class Encoder:
         """A row for each column, with each cell's number or group, or NaN if it has none."""
         self._notation = Notation(self._file.decimal, chunk.delimiter, self._file.percent)
         values = np.array([
-            read_column(chunk, column.column, self._first, partial(reader.read, notation=self._notation))
+            read_column(chunk, column.column, self._first, partial(reader.read, notation=self._notation), _bulk(column))
             for column, reader in zip(self._columns, self._readers, strict=True)
         ])  # fmt: skip
         self._first &= not values.shape[1]
@@ -61,3 +61,7 @@ class Encoder:
         seen = self._marks.setdefault(cells.top.column, {})
         if mark not in seen and (place := cells.first_place(marked)):
             seen[mark] = place
+
+
+def _bulk(column: Column) -> bool:
+    return column.guess if isinstance(column, Unlisted) else not isinstance(column, Levels) and not column.dated

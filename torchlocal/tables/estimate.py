@@ -35,9 +35,10 @@ def estimate(
         budget: a Budget or Ledger to charge, once the input has been checked.
         seed: repeatable noise for experiments. The release is then not private.
         distributed: every rank of torch.distributed makes this call, each with its own shard as `source`.
-        progress: show a bar while reading, if standard error is a terminal.
+        progress: show a bar, if standard error is a terminal.
     """
     # Arrow and pandas are slow to import, and users of tensors never need them.
+    from torchlocal.tables.progress import shown
     from torchlocal.tables.source import table_source
     from torchlocal.tables.spec import Spec
 
@@ -53,10 +54,10 @@ def estimate(
         raise ValueError("a linear model cannot be certified; use the method one-step, or the model robust")
     if method == "certified" and (unranged := study.unranged()):
         raise ValueError(f"a certificate needs a range for {', '.join(unranged)}; state it, or use the method one-step")
-    table = table_source(source, study, progress and call.group.rank == 0, call.group)
-    rows = call.read(table, problem, targets, study.outcome, study.columns)
-    if method == "certified":
-        return package(
-            targets, certified.release_directions(call, problem, rows, None, targets, fallback=False, interval=True)
-        )
-    return package(targets, onestep.releases(call, problem, rows, call.charge(), targets))
+    with shown(progress and call.group.rank == 0) as bar:
+        rows = call.read(table_source(source, study, bar, call.group), problem, targets, study.outcome, study.columns)
+        if method == "certified":
+            found = certified.release_directions(call, problem, rows, None, targets, fallback=False, interval=True)
+        else:
+            found = onestep.releases(call, problem, rows, call.charge(), targets)
+    return package(targets, found)

@@ -10,12 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchlocal.checks import Array
-from torchlocal.tables import dates
+from torchlocal.tables import dates, numerals
 from torchlocal.tables.cells import (
-    LIKE_THOUSANDS,
     MISSING,
     PERCENT,
-    PLAIN_NUMBER,
     TRUTH,
     Doubt,
     Marks,
@@ -126,13 +124,14 @@ class QuantityReader:
         """(the cells that are numbers, those that are dates, if any), each NaN elsewhere."""
         # Arrow parses the plainly written numbers, which are nearly always all of them.
         texts = cells.texts()
-        plain, pointed = _matching(texts, PLAIN_NUMBER), _matching(texts, r"\.")
-        plain &= ~pointed if notation.decimal == "," else True
-        numbers, marks = np.full(len(texts), math.nan), np.zeros(len(texts), dtype=int)
-        numbers[plain] = texts.filter(plain).cast(pa.large_string()).cast(pa.float64()).to_numpy()
-        if notation.decimal is None and (plain & pointed).any():
-            marks[plain & pointed] = Marks.POINT.value
-            marks[plain & _matching(texts, LIKE_THOUSANDS)] = Marks.DOUBTFUL_POINT.value
+        found_plain = numerals.read(texts)
+        numbers, marks = found_plain.numbers, np.zeros(len(texts), dtype=int)
+        if notation.decimal == ",":
+            numbers[found_plain.pointed] = math.nan
+        elif notation.decimal is None:
+            marks[found_plain.pointed] = Marks.POINT.value
+            marks[found_plain.like_thousands] = Marks.DOUBTFUL_POINT.value
+        plain = ~np.isnan(numbers)
 
         rest = ~plain if plain.all() else ~plain & wanted & cells.used
         days = _iso_days(texts, rest) if rest.any() and not self._missing.has_dates else None
@@ -184,7 +183,7 @@ class QuantityReader:
 
 def _iso_days(texts: pa.Array, among: np.ndarray) -> Array | None:
     """The days of the ISO timestamps, if any. Nearly every timestamp is distinct, but their days are few."""
-    if not (stamps := among & _matching(texts, _ISO_TIMESTAMP)).any():
+    if not (stamps := among & numerals.matching(texts, _ISO_TIMESTAMP)).any():
         return None
     written = pc.utf8_slice_codeunits(texts.filter(stamps).cast(pa.large_string()), 0, 10).dictionary_encode()
     found = [dates.candidates(text) for text in written.dictionary.to_pylist()]
@@ -192,7 +191,3 @@ def _iso_days(texts: pa.Array, among: np.ndarray) -> Array | None:
     days = np.full(len(texts), math.nan)
     days[stamps] = distinct[written.indices.to_numpy()]
     return days
-
-
-def _matching(texts: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False).copy()

@@ -1,11 +1,9 @@
-"""Files and data frames as a source of rows, read afresh on each pass."""
+"""Files and data frames as a source of rows."""
 
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from torchlocal.checks import Array
 from torchlocal.rows import Group, Source
@@ -14,13 +12,15 @@ from torchlocal.tables import compiling, readers, repeats
 from torchlocal.tables.columns import Column
 from torchlocal.tables.encoder import Encoder
 from torchlocal.tables.entries import FileOptions
+from torchlocal.tables.keeping import kept
+from torchlocal.tables.progress import Progress
 from torchlocal.tables.readers.frames import is_frame
 from torchlocal.tables.readers.guard import guarded, quietly
 from torchlocal.tables.spec import Spec
 from torchlocal.tables.unlisted import Vocabulary
 
 
-def table_source(source: Any, spec: Spec, progress: bool, group: Group | None = None) -> Source:
+def table_source(source: Any, spec: Spec, progress: Progress, group: Group | None = None) -> Source:
     """A spec's rows."""
     passes = value_passes(source, (spec.outcome, *spec.columns), spec.file, progress, group or Group(), {})
     recipe = compiling.recipe(spec)
@@ -31,49 +31,34 @@ def value_passes(
     source: Any,
     columns: Sequence[Column],
     file: FileOptions,
-    progress: bool,
+    progress: Progress,
     group: Group,
     vocabularies: Mapping[int, Vocabulary],
-    counted: bool = True,
 ) -> Callable[[], Iterator[Array]]:
-    """Passes over the values in a path, a frame, or a list of them. Every rank makes this call, with its own share.
-
-    `progress` shows a bar, if standard error is a terminal. It shows the number of rows only if that is `counted`.
-    """
+    """Passes over the values in a path, a frame, or a list of them. Every rank makes this call, with its own share."""
     tables = list(source) if isinstance(source, (list, tuple)) else [source]
     with group.together():
         stamps = _check(tables, readers.wanted(columns))
     repeats.refuse_shared_files(stamps.values(), group)
-    total: int | None = None
 
     def encode(table: Any) -> Iterator[Array]:
         encoder = Encoder(columns, file, vocabularies)
-        yield from map(encoder.encode, readers.read(table, columns, file))
+        yield from readers.read(table, columns, file, encoder.encode)
         encoder.finish()
 
-    def batches() -> Iterator[Array]:
-        nonlocal total
-        count = 0
-        # The bar shows no count of passes, which for a certified release depends on the rows.
-        with tqdm(
-            desc="reading",
-            total=total,
-            unit=" rows",
-            unit_scale=True,
-            bar_format=None if counted else "{desc}: {elapsed}",
-            leave=False,
-            delay=0.5,
-            disable=None if progress else True,
-        ) as bar:
-            for table in tables:
-                where = "the frame: " if is_frame(table) else f"{table}: "
-                for values in guarded(encode(table), "its cells cannot be read", where):
-                    count += values.shape[1]
-                    bar.update(values.shape[1])
-                    yield values
+    def parse() -> Iterator[Array]:
+        for table in tables:
+            yield from guarded(encode(table), readers.UNREADABLE, "the frame: " if is_frame(table) else f"{table}: ")
         if repeats.stamps(_paths(tables)) != stamps:
             raise ValueError("a data file changed while it was being read")
-        total = count
+
+    passes = kept(parse)
+
+    def batches() -> Iterator[Array]:
+        for values in passes():
+            progress.advance(values.shape[1])
+            yield values
+        progress.end_pass()
 
     return batches
 

@@ -5,9 +5,10 @@ others read. Those come from the header, the file's own declarations and the spe
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from torchlocal.tables.chunks import Chunk
 from torchlocal.tables.columns import Column
@@ -25,22 +26,26 @@ from torchlocal.tables.readers import (
     workbook,
 )
 from torchlocal.tables.readers.formats import Format
-from torchlocal.tables.readers.guard import guarded
+from torchlocal.tables.readers.guard import guarded, overlapped, quietly
 from torchlocal.tables.readers.streams import Text
+
+T = TypeVar("T")
+UNREADABLE = "its cells cannot be read"
 
 
 def wanted(columns: Sequence[Column]) -> list[str]:
     return list(dict.fromkeys(column.column for column in columns))
 
 
-def read(source: Any, columns: Sequence[Column], options: FileOptions) -> Iterator[Chunk]:
-    """The given columns of a path or frame."""
-    if not isinstance(source, (str, os.PathLike)):
-        return guarded(frames.read(source, wanted(columns)), "it cannot be read as columns of numbers, text or dates")
-    path = Path(source)
-    kind = formats.detect(path)
-    problem = f"it cannot be read as {kind.value}; it may be damaged or cut short"
-    return guarded(_read_file(path, kind, columns, options), problem)
+def read(source: Any, columns: Sequence[Column], options: FileOptions, work: Callable[[Chunk], T]) -> Iterator[T]:
+    """`work` on each chunk of the given columns of a path or frame. The next chunk is read meanwhile."""
+    if isinstance(source, (str, os.PathLike)):
+        kind = formats.detect(path := Path(source))
+        chunks = _read_file(path, kind, columns, options)
+        problem = f"it cannot be read as {kind.value}; it may be damaged or cut short"
+    else:
+        chunks, problem = frames.read(source, wanted(columns)), "it cannot be read as columns of numbers, text or dates"
+    return guarded(overlapped(lambda chunk: quietly(partial(work, chunk), UNREADABLE), chunks), problem)
 
 
 def _read_file(path: Path, kind: Format, columns: Sequence[Column], options: FileOptions) -> Iterator[Chunk]:

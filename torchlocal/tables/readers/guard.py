@@ -5,12 +5,15 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 # The filters belong to the process. Two threads that saved and restored them out of step would leave them changed.
 _LOCK = threading.RLock()
@@ -33,6 +36,28 @@ def guarded(items: Iterator[T], problem: str, where: str = "") -> Iterator[T]:
     """`items`, each made `quietly`. The caller's own warnings, between items, are left alone."""
     while (item := quietly(lambda: next(items, None), problem, where)) is not None:
         yield item
+
+
+def overlapped(work: Callable[[T], U], items: Iterator[T]) -> Iterator[U]:
+    """`work` on each item, while another thread makes the next.
+
+    That thread rests before each result, so a `guarded` around this covers it. It must not call `quietly` itself.
+    """
+    item = next(items, None)
+    with ThreadPoolExecutor(1) as worker:
+        while item is not None:
+            coming = worker.submit(copy_context().run, _next, items)
+            try:
+                result = work(item)
+            finally:
+                wait([coming])
+            yield result
+            item = coming.result()
+
+
+def _next(items: Iterator[T]) -> T | None:
+    with np.errstate(all="ignore"):  # before NumPy 2, each thread has its own
+        return next(items, None)
 
 
 @contextmanager
