@@ -109,6 +109,18 @@ class Standard:
         moment[: len(means), : len(means)] += covariance / np.outer(self._scale, self._scale)
         return moment
 
+    def floor(self) -> Array:
+        """The covariance that each rare value would add for each share of the rows that it had.
+
+        A factor's reference level counts as one level like the others. It is told apart by all their columns together,
+        and with a floor under each of those, its effect would be shrunk away.
+        """
+        floor = np.diag(self.steps**2)
+        for factor in self._absorbed:
+            if len(factor) > 1:
+                floor[np.ix_(factor, factor)] -= np.outer(self.steps[factor], self.steps[factor]) / (len(factor) + 1)
+        return floor
+
     def rare_values(self, j: int) -> list[tuple[float, float]]:
         """(standard value, share of all rows) for the rare values of feature j."""
         return [(gap / self._scale[j], share * self.complete) for gap, share in self.features[j].rare()]

@@ -83,9 +83,7 @@ class Geometry:
 
     def _set(self, hessian: Array) -> None:
         self.hessian = (hessian + hessian.T) / 2
-        self.frame, self.inverse_frame = roots(
-            self.hessian + self._standard.penalty + np.diag(self.curvature * self._floor)
-        )
+        self.frame, self.inverse_frame = roots(self.hessian + self._standard.penalty + self.curvature * self._floor)
 
 
 def roots(matrix: Array) -> tuple[Array, Array]:

@@ -180,16 +180,19 @@ def refine(
     def more() -> bool:
         return asker.noise.left - share >= reserve
 
-    def settled() -> bool:
-        return all(v.corrected < tuning.SETTLED_CORRECTION for v in found)
+    def settled(limit: float) -> bool:
+        return all(v.corrected < limit for v in found)
 
     for count in range(1, MAX_ROUNDS + 1):
         _round(rough or asker, rough or asker, found, first, (rough or asker).ask, rough is not None)
-        if (count > asker.plenty - 1 and settled()) or not more():
+        if (count > asker.plenty - 1 and settled(tuning.SETTLED_CORRECTION)) or not more():
             break
-    _round(asker, rough or asker, found, last, partial(pilot.last_round, asker, rough) if rough else asker.ask)
-    if rough and not settled() and more():  # the subset has missed something
+    if rough is None:
         _round(asker, asker, found, last, asker.ask)
+        return found
+    _round(asker, rough, found, last, partial(pilot.last_round, asker, rough))
+    if not (settled(tuning.SETTLED_SUBSET) and pilot.settled) and more():
+        _round(asker, asker, found, last, partial(pilot.last_round, asker, asker))
     return found
 
 

@@ -56,7 +56,7 @@ class Pilot:
             float(np.clip(tuning.ROUND_SHARE / ease, least * asker.plenty, most)) * asker.noise.left / (1 + nonlinear)
         )
         self._room = _room(ease, share)
-        self.geometry = Geometry(standard, moment, curvature, standard.steps**2 * tuning.FLOOR / (self._room * p))
+        self.geometry = Geometry(standard, moment, curvature, standard.floor() * tuning.FLOOR / (self._room * p))
         reserve = (1 - tuning.APPROACH_SHARE) * asker.noise.left
         for count in range(1, MAX_ROUNDS + 1):
             # A short step may be mere noise, so a nonlinear fit must settle twice, the second time on more budget.

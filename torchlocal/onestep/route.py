@@ -74,7 +74,8 @@ def find(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets, ext
     ]
     asker, few, pilot, faults = _pilot(problem, rows, noise, sorted(set().union(*held)))
     # Effects need the finished pilot for their directions, and a large ε asks for an exact fit.
-    rough = few if few is not asker and pilot.settled and not extras.effects and asker.plenty == 1 else None
+    ample = few is not asker and pilot.settled and pilot.ease(few) > tuning.AMPLE_EASE
+    rough = few if ample and not extras.effects and asker.plenty == 1 else None
     part = tuning.REFINING * (pilot.ease(asker) / count**0.25) ** (-2 / 3)
     least, most = tuning.REFINING_SHARES
     left = influence.polish(

@@ -32,6 +32,8 @@ SLOPE_SURVEY, ALONG_SURVEY, TERM_SURVEY = 0.035, 0.08, 0.07  # of the same, for 
 KNOWN_SURVEY, SHORT_RANGE = 0.01, 3.0  # for a factor with two values, or a range so near that nothing can hide in it
 SURVEY_POWER, SURVEY_DECAY = 2500.0, 0.7  # past this n·μ those shares fall by this power, as fewer rows are clipped
 SAMPLE_ROWS, SAMPLE_EASE = 50_000, 150.0  # the least size and ease of the subset on which the early rounds run
+AMPLE_EASE = 90.0  # from which that subset also has the later surveys; rare labels or levels lower it
+SETTLED_SUBSET = 0.03  # of vᵀHv: if all rows take more off than this, the subset has misled, and is not used again
 
 # The columns.
 UNCOMMON = 0.3  # a value that fewer rows hold can hide in a later histogram's noise, so it is remembered
