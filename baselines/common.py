@@ -1,11 +1,12 @@
 """What the baselines share: their result, and the way from arguments to checked rows."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from torchlocal import Domain, GLMLoss
+from torchlocal import Ball, Domain, GLMLoss
 from torchlocal.checks import Array
 from torchlocal.glm import domains, precision
 from torchlocal.glm.criteria import criterion
@@ -34,10 +35,39 @@ def read(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool) -> tupl
 
 
 def read_bounded(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool) -> tuple[Problem, Rows]:
-    if isinstance(loss, GLMLoss) and not loss.bounded:
-        raise ValueError(f"this baseline needs a loss with finite constants, which {type(loss).__name__} is not")
+    _require_bounded(loss)
     problem, rows = read(X, y, loss, domain, intercept)
     return _within_float64(problem), rows
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """Rows whose columns the domain has centred and scaled, as a problem of their own. Its θ is `design`'s φ."""
+
+    problem: Problem
+    rows: Rows
+    design: Design
+
+    def raw(self, theta: Array) -> tuple[float, ...]:
+        return tuple((self.design.to_standard.T @ theta).tolist())
+
+    def start(self, raw: Array | None) -> Array | None:
+        return None if raw is None else self.design.to_raw.T @ raw
+
+
+def standardised(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool, bounded: bool = True) -> Standardised:
+    """The intercept is one of the new columns. They lie in the least ball around the domain, which is enforced."""
+    if bounded:
+        _require_bounded(loss)
+    given, rows = read(X, y, loss, domain, intercept)
+    design = given.by_column().design
+    ball = Ball(math.sqrt(design.quadratic_bound(np.eye(design.size))))
+    return Standardised(*read(*rows.gather(), given.loss, ball, False), design)
+
+
+def _require_bounded(loss: GLMLoss) -> None:
+    if isinstance(loss, GLMLoss) and not loss.bounded:
+        raise ValueError(f"this baseline needs a loss with finite constants, which {type(loss).__name__} is not")
 
 
 def ridge_slack(problem: Problem, n: int, l2: float, centre: float = 0.0) -> float:

@@ -20,11 +20,11 @@ from torchlocal.privacy.noise import NoiseSource
 
 MAX_SLOPE = 1e15  # far beyond any clip, and a gradient with it still has a norm in float32
 GRID: Mapping[str, Sequence[float]] = {
-    "step": (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0),
-    "clip": (0.125, 0.25, 0.5, 1.0, 2.0),
-    "epochs": (2, 5, 10, 20, 40, 80),
-    "batches": (1, 4, 16, 64),
-    "momentum": (0.0, 0.5, 0.9),
+    "step": (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0),
+    "clip": tuple(2.0**power for power in range(-10, 21)),
+    "epochs": (1, 2, 5, 10, 20, 40, 80, 160, 320, 640, 1280),
+    "batches": (1, 4, 16, 64, 256),
+    "momentum": (0.0, 0.5, 0.9, 0.97, 0.99),
 }
 
 
@@ -148,10 +148,12 @@ def non_private_grid_search(
     *,
     starts: Sequence[SgdSettings] = STARTS,
     exhaustive: bool = False,
+    gain: float = 0.0,
 ) -> SgdSettings:
     """NOT PRIVATE, and not charged. The grid's settings with the least `error`.
 
-    Unless `exhaustive`, it walks from the best of `starts` to better neighbours until none is left.
+    Unless `exhaustive`, it walks from the best of `starts` for as long as a neighbour's error is lower by the fraction
+    `gain`. A neighbour differs in one setting, and perhaps in the step too, which trades against every other.
     """
 
     def settings_at(position: tuple[int, ...]) -> SgdSettings:
@@ -163,13 +165,23 @@ def non_private_grid_search(
         found = error(settings_at(position))
         return found if math.isfinite(found) else math.inf
 
-    positions = list(product(*(range(len(values)) for values in grid.values())))
+    def around(position: tuple[int, ...], most: int) -> list[tuple[int, ...]]:
+        options = (range(max(i - 1, 0), min(i + 2, len(grid[name]))) for name, i in zip(grid, position, strict=True))
+        moves = ((p, {name for name, a, b in zip(grid, p, position, strict=True) if a != b}) for p in product(*options))
+        return [p for p, moved in moves if len(moved) <= most and len(moved - {"step"}) < 2]
+
     if exhaustive:
-        return settings_at(min(positions, key=score))
+        return settings_at(min(product(*(range(len(values)) for values in grid.values())), key=score))
     nearest = [tuple(int(np.argmin(np.abs(np.subtract(grid[k], getattr(start, k))))) for k in grid) for start in starts]
     here = min(nearest, key=score)
     while True:
-        best = min((p for p in positions if sum(abs(a - b) for a, b in zip(p, here, strict=True)) <= 1), key=score)
-        if score(best) >= score(here):
+        bests = (min(around(here, most), key=score) for most in (1, 2))
+        if (better := next((best for best in bests if score(best) < (1 - gain) * score(here)), None)) is None:
             return settings_at(here)
-        here = best
+        here = better
+
+
+def edges(settings: SgdSettings, grid: Mapping[str, Sequence[float]] = GRID) -> list[str]:
+    """The settings that lie at an end of the grid. One epoch, one batch and no momentum have nothing beyond them."""
+    ends = {name: (values[-1], values[0])[: 1 + (name in ("step", "clip"))] for name, values in grid.items()}
+    return [name for name in grid if getattr(settings, name) in ends[name]]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from baselines.common import Fit, read_bounded, ridge_fit, ridge_slack
+from baselines.common import Fit, ridge_fit, ridge_slack, standardised
 from torchlocal import Domain, GLMLoss, checks
 from torchlocal.checks import Array
 from torchlocal.glm.problem import Problem
@@ -28,8 +28,9 @@ def naive_output_perturbation(
     l2: float = 1e-2,
     start: Array | None = None,
 ) -> Fit:
-    """The ridge fit plus exactly calibrated Gaussian noise. `start` only speeds up the solver."""
+    """The ridge fit on standardised columns, plus calibrated Gaussian noise. `start` only speeds up the solver."""
     noise, l2 = NoiseSource(gaussian_mu(epsilon, delta), seed=seed), checks.positive("l2", l2)
-    problem, rows = read_bounded(X, y, loss, domain, intercept)
-    theta = noise.gaussian(ridge_fit(problem, rows, l2, start), sensitivity(problem, rows.n, l2), 1.0)
-    return Fit(tuple(theta.tolist()), "naive", epsilon, delta, noise.private)
+    data = standardised(X, y, loss, domain, intercept)
+    exact = ridge_fit(data.problem, data.rows, l2, data.start(start))
+    theta = noise.gaussian(exact, sensitivity(data.problem, data.rows.n, l2), 1.0)
+    return Fit(data.raw(theta), "naive", epsilon, delta, noise.private)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.common import Fit, read_bounded, ridge_fit, solved
+from baselines.common import Fit, ridge_fit, solved, standardised
 from torchlocal import Domain, GLMLoss, checks
 from torchlocal.checks import Array
 from torchlocal.glm import precision
@@ -48,17 +48,18 @@ def objective_perturbation(
 ) -> Fit:
     """`setting` is "paper", or the near-tight "tight", which spends `share` of ε on the penalty.
 
-    `start` only speeds up the solver.
+    The columns are standardised by the domain. `start` only speeds up the solver.
     """
     epsilon, delta = checks.guarantee(epsilon, delta)
-    problem, rows = read_bounded(X, y, loss, domain, intercept)
+    data = standardised(X, y, loss, domain, intercept)
+    problem, rows = data.problem, data.rows
     l2, mu = calibrate(problem, rows.n, epsilon, delta, setting, share)
     # A larger penalty is more private still. This one keeps float64's rounding below one row's gradient.
     l2 = max(l2, precision.HEADROOM * precision.EPSILON * rows.n * loss.max_curvature * problem.design.radius() ** 2)
     noise = NoiseSource(mu, seed=seed)
     tilt = noise.gaussian(np.zeros(problem.design.size), _gradient_sensitivity(problem, rows.n), 1.0)
-    theta = ridge_fit(problem, rows, l2, start, centre=-tilt / l2)
-    return Fit(tuple(theta.tolist()), f"objective ({setting})", epsilon, delta, noise.private)
+    theta = ridge_fit(problem, rows, l2, data.start(start), centre=-tilt / l2)
+    return Fit(data.raw(theta), f"objective ({setting})", epsilon, delta, noise.private)
 
 
 def non_private_best_share(
@@ -73,13 +74,14 @@ def non_private_best_share(
     coordinate: int | None = None,
 ) -> float:
     """NOT PRIVATE. The share with the least squared error for a coordinate, or for the whole vector, to first order."""
-    problem, rows = read_bounded(X, y, loss, domain, intercept)
+    data = standardised(X, y, loss, domain, intercept)
+    problem, rows = data.problem, data.rows
     design, point = problem.design, solved(fit(problem, rows))
     hessian, theta = design.to_raw @ point.hessian @ design.to_raw.T, design.to_standard.T @ point.theta
 
     def squared_error(share: float) -> float:
         l2, mu = calibrate(problem, rows.n, epsilon, delta, "tight", share)
-        inverse = np.linalg.inv(hessian + l2 * np.eye(design.size))
+        inverse = data.design.to_standard.T @ np.linalg.inv(hessian + l2 * np.eye(design.size))
         each = (l2 * inverse @ theta) ** 2 + (inverse**2).sum(axis=1) * (
             _gradient_sensitivity(problem, rows.n) / mu
         ) ** 2

@@ -3,12 +3,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from neighbours import changes
 from scipy import stats
 from support import assert_holds_and_is_needed, logistic_rows, reference_fit
 from torch.utils.data import TensorDataset
 
 import baselines
-from baselines import dpsgd, naive, objective
+from baselines import dpsgd, naive, objective, tuning
 from torchlocal import Box, LogisticLoss, RobustLoss, SquaredLoss
 from torchlocal.glm.design import Design
 from torchlocal.glm.problem import Problem
@@ -87,9 +88,57 @@ def test_grid_search(exhaustive):
             else math.nan
         )
 
-    assert baselines.non_private_grid_search(error, exhaustive=exhaustive) == baselines.SgdSettings(
-        3.0, 0.125, 80, 4, 0.0
+    grid = {name: values[4:10] if name == "step" else values[:3] for name, values in dpsgd.GRID.items()}
+    found = baselines.non_private_grid_search(error, grid, exhaustive=exhaustive)
+    assert found == baselines.SgdSettings(3.0, 2**-10, 5, 4, 0.0) and dpsgd.edges(found, grid) == ["clip", "epochs"]
+
+
+def test_the_search_follows_a_valley_in_which_the_step_trades_against_the_epochs():
+    def error(s):
+        return 5 * abs(math.log(s.step * s.epochs)) + abs(math.log(s.epochs / 100))
+
+    grid = {"step": (0.001, 0.01, 0.1, 1.0), "epochs": (1, 10, 100, 1000)}
+    assert baselines.non_private_grid_search(error, grid, starts=[baselines.SgdSettings()]).epochs == 100
+
+
+@pytest.mark.parametrize("batches", [1, 4])
+def test_the_model_that_tunes_dp_sgd_has_its_mean_and_spread(batches):
+    settings, x, y = baselines.SgdSettings(1.0, 0.25, 3, batches, 0.5), X[:2000], Y[:2000]
+    given = {"epsilon": 1, "delta": 1e-6, "settings": settings}
+    real = np.array([baselines.dp_sgd(x, y, *ARGUMENTS[2:], seed=seed, **given).theta for seed in range(40)])
+    rows = torch.tensor(np.c_[x, np.ones(2000)]), torch.tensor(y).double()
+    model = tuning.modelled_runs(*rows, LogisticLoss(), settings, gaussian_mu(1, 1e-6), 400)
+    assert np.abs(model.mean(0) - real.mean(0)).max() < real.std(0).mean() / 2
+    assert model.std(0).mean() == pytest.approx(real.std(0).mean(), rel=0.2)
+
+
+@pytest.mark.parametrize("method", [*METHODS[:3], baselines.adassp])
+def test_a_columns_units_change_nothing(method):
+    loss, given = SquaredLoss(0, 1) if method is baselines.adassp else LogisticLoss(), {"epsilon": 1, "delta": 1e-6}
+    plain = method(X[:2000], Y[:2000], loss, Box(-1, 1), seed=0, **given).theta
+    moved = method(
+        X[:2000] * [5e4, 1, 40] + [5e4, 0, 60], Y[:2000], loss, Box([0, -1, 20], [1e5, 1, 100]), seed=0, **given
     )
+    assert np.multiply(moved.theta[:3], [5e4, 1, 40]) == pytest.approx(plain[:3], rel=1e-4)
+
+
+def test_adassp_nears_least_squares_and_names_what_it_needs():
+    fit = baselines.adassp(X, 5 + Y, SquaredLoss(5, 6), Box(-1, 1), epsilon=50, delta=1e-6, seed=0)
+    assert fit.theta == pytest.approx(np.linalg.lstsq(np.c_[X, np.ones(len(X))], 5 + Y, rcond=None)[0], abs=2e-3)
+    for loss in (SquaredLoss(), LogisticLoss()):
+        with pytest.raises(ValueError, match="least squares with a range"):
+            baselines.adassp(X, Y, loss, Box(-1, 1), epsilon=1, delta=1e-6)
+
+
+def test_adassp_attains_its_three_sensitivities_and_no_more():
+    def release(row, outcome):
+        x = np.r_[[row], [[1.0, 1.0]] * 5]
+        given = {"epsilon": 1, "delta": 1e-6, "intercept": False, "seed": 0}
+        return baselines.adassp(x, np.r_[outcome, np.zeros(5)], SquaredLoss(-3, 2), Box(-1, 1), **given)
+
+    others = [([-9.0, 9], -9), ([9.0, 9], -9), ([9.0, -9], 9), ([0.0, 0], 0)]
+    ratios = [changes(release, ([9.0, -9], -9), other) for other in others]
+    assert np.max(ratios, axis=0) == pytest.approx([1, 1, 1])
 
 
 @pytest.mark.parametrize("setting", ["paper", "tight"])

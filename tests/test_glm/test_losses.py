@@ -82,3 +82,19 @@ def test_a_binary_user_loss_gets_its_own_labels():
     X, y = logistic_rows()
     custom = wrap(loss=Margin(1, 0.25, 1, labels=(0, 1))).release(X, 2 * y - 1, coordinate=0, seed=1)
     assert custom.value == pytest.approx(wrap().release(X, y, coordinate=0, seed=1).value, abs=1e-6)
+
+
+@pytest.mark.parametrize("loss", [LogisticLoss(), RobustLoss(0.3), SquaredLoss(-0.5, 3)], ids=repr)
+def test_a_written_slope_is_the_derivative_of_the_loss(loss):
+    t = torch.linspace(-50, 50, 401, dtype=torch.float64)
+    y = torch.tensor([-1.0, 0, 1], dtype=torch.float64).repeat(134)[:401]
+    torch.testing.assert_close(loss.derivatives(t, y), GLMLoss.derivatives(loss, t, y), rtol=1e-12, atol=1e-15)
+
+
+def test_a_subclass_that_changes_the_loss_is_differentiated_afresh():
+    class Halved(LogisticLoss):
+        def forward(self, prediction, target):
+            return super().forward(prediction, target) / 2
+
+    found = Halved().derivatives(torch.zeros(1), torch.ones(1))
+    assert [part.item() for part in found] == [-0.25, 0.125] and Halved().slope(torch.zeros(1), torch.ones(1)) == -0.25

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.func import vmap
 
 from torchlocal.models import copies
-from torchlocal.rows.core import require_finite
+from torchlocal.rows.finite import require_finite
 
 CHUNK_ROWS = 256
 CHANGES = "features changes its own parameters as it runs, as an Embedding with max_norm does; turn that off"

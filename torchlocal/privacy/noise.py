@@ -47,7 +47,7 @@ class NoiseSource:
         """`value`, whose ℓ2 sensitivity is at most `sensitivity`, with noise that costs `share` of μ²."""
         _spend(self.shares, share, 1.0)
         std, sampler = self.std(sensitivity, share), self._sampler
-        fast = std > 0 and suits_grid(np.size(value), sensitivity, std, self._whole_mu)
+        fast = suits_grid(np.size(value), sensitivity, std, self._whole_mu)
         return self._add(sampler.add_grid_gaussian if fast else sampler.add_gaussian, value, std)
 
     def symmetric(self, matrix: Array, sensitivity: float, share: float) -> Array:

@@ -18,7 +18,8 @@ BATCH = 128  # the fewest draws that are asked for at once
 
 def suits_grid(size: int, sensitivity: float, scale: float, mu: float) -> bool:
     """Whether `add_grid_gaussian` may serve a query of `size` values, in a call whose whole allowance is `mu`."""
-    return mu <= LARGEST_MU and scale < LARGEST_SCALE and sensitivity / scale >= LEAST_RATIO * math.sqrt(size)
+    ordinary = 1 / LARGEST_SCALE < scale < LARGEST_SCALE
+    return mu <= LARGEST_MU and ordinary and sensitivity / scale >= LEAST_RATIO * math.sqrt(size)
 
 
 class Sampler(Protocol):

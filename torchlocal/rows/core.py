@@ -175,12 +175,6 @@ def _reuse_freed_memory() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def require_finite(name: str, values: Tensor) -> None:
-    # A finite sum settles it cheaply. An infinite one may be mere overflow.
-    if values.is_floating_point() and not values.sum().isfinite() and not values.isfinite().all():
-        raise ValueError(f"{name} holds {'NaN' if values.isnan().any() else 'an infinity'}; every value must be finite")
-
-
 def _recut(batches: Iterator[Batch]) -> Iterator[Batch]:
     """Blocks of a fixed number of rows.
 

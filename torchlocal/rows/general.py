@@ -6,7 +6,8 @@ from torch import Tensor
 from torchlocal.glm.domains import Domain
 from torchlocal.glm.losses import LARGEST_OUTCOME
 from torchlocal.rows.arrays import require_one_kind
-from torchlocal.rows.core import Block, Rows, require_finite
+from torchlocal.rows.core import Block, Rows
+from torchlocal.rows.finite import require_finite
 from torchlocal.rows.group import Group
 from torchlocal.rows.sources import Batch, Source, matrix_width
 

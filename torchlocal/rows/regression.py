@@ -3,9 +3,11 @@
 import numpy as np
 import torch
 
+from torchlocal.checks import Array
 from torchlocal.glm.losses import GLMLoss
 from torchlocal.glm.problem import Problem
-from torchlocal.rows.core import Block, Rows, require_finite
+from torchlocal.rows.core import Block, Rows
+from torchlocal.rows.finite import refuse_unfinite, unfinite
 from torchlocal.rows.group import Group
 from torchlocal.rows.sources import Batch, Source, matrix_width
 
@@ -24,33 +26,53 @@ def _flat(batch: Batch) -> Batch:
     return batch._replace(y=batch.y[:, 0]) if batch.y.shape[1:] == (1,) else batch
 
 
-def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
-    design, loss = problem.design, problem.loss
-    negatives_seen = np.zeros(2)  # of the labels 0 and -1
+class _Faults:
+    """Counts of malformed values. They stay on the rows' device until the pass ends, unless that is the CPU."""
 
-    def check(batch: Batch) -> None:
-        x, y = batch.x, batch.y
-        if matrix_width(x) != design.features:
-            raise ValueError(f"X has {x.shape[1]} columns, but the model has {design.features} features")
+    def __init__(self, problem: Problem) -> None:
+        self._features, self._loss = problem.design.features, problem.loss
+        self._counts = torch.zeros(8, dtype=torch.long, device="cpu")
+
+    def add(self, batch: Batch) -> None:
+        x, y, loss = batch.x, batch.y, self._loss
+        if matrix_width(x) != self._features:
+            raise ValueError(f"X has {x.shape[1]} columns, but the model has {self._features} features")
         if y.shape != (len(x),):
             raise ValueError(
                 f"y must have shape (rows,) or (rows, 1), but each row of it has shape {tuple(y.shape[1:])}"
             )
-        require_finite("X", x)
-        require_finite("y", y)
-        if loss.least_outcome > -np.inf and (y.double() < loss.least_outcome).any():
+        y, none = y.double(), y.new_zeros((), dtype=torch.long)
+        low = (y < loss.least_outcome).count_nonzero() if loss.least_outcome > -np.inf else none
+        zero, minus, one = ((y == label).count_nonzero() if loss.labels else none for label in (0, -1, 1))
+        other = len(y) - zero - minus - one if loss.labels else none
+        counts = torch.cat([unfinite(x), unfinite(y), torch.stack([low, other, zero, minus])])
+        self._counts = counts + self._counts.to(counts.device)
+        if counts.is_cpu:
+            self.refuse()
+
+    def refuse(self) -> None:
+        *flags, low, other, zero, _ = self._counts.tolist()
+        refuse_unfinite("X", *flags[:2])
+        refuse_unfinite("y", *flags[2:])
+        loss = self._loss
+        if low:
             raise ValueError(
                 f"{type(loss).__name__} needs outcomes of at least {loss.least_outcome:g}, but some are lower"
             )
-        if loss.labels:
-            zero, minus, one = (int((y.double() == label).count_nonzero()) for label in (0, -1, 1))
-            if zero + minus + one < len(y):
-                raise ValueError(f"{LABELS}, but y holds other values")
-            if zero and not loss.takes_zero:
-                raise ValueError(
-                    "SoftMarginLoss ignores rows with the label 0; use labels of -1 and 1, or BCEWithLogitsLoss"
-                )
-            negatives_seen[:] += zero, minus
+        if other:
+            raise ValueError(f"{LABELS}, but y holds other values")
+        if zero and not loss.takes_zero:
+            raise ValueError(
+                "SoftMarginLoss ignores rows with the label 0; use labels of -1 and 1, or BCEWithLogitsLoss"
+            )
+
+    def negatives(self) -> Array:
+        """Of the labels 0 and -1."""
+        return np.array(self._counts[-2:].tolist(), dtype=float)
+
+
+def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
+    design, loss, faults = problem.design, problem.loss, _Faults(problem)
 
     def prepare(batch: Batch) -> Block:
         x = design.standardise(batch.x)
@@ -59,7 +81,9 @@ def regression_rows(source: Source, problem: Problem, group: Group) -> Rows:
         return x, targets(batch, loss)
 
     nothing = torch.empty(0, design.size, dtype=torch.float64, device="cpu")
-    rows = Rows(source.mapped(_flat), check, prepare, group, empty=(nothing, nothing[:, 0]))
-    if group.add(negatives_seen).all():
+    rows = Rows(source.mapped(_flat), faults.add, prepare, group, empty=(nothing, nothing[:, 0]))
+    with group.together():
+        faults.refuse()
+    if group.add(faults.negatives()).all():
         raise ValueError(f"{LABELS}, but y holds both 0 and -1")
     return rows

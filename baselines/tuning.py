@@ -1,0 +1,75 @@
+"""NOT PRIVATE: a search for DP-SGD's best settings, on a model of it that makes many runs at once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from baselines.common import read
+from baselines.dpsgd import STARTS, SgdSettings, non_private_grid_search
+from torchlocal import Domain, GLMLoss
+from torchlocal.checks import Array
+from torchlocal.privacy.calibration import gaussian_mu
+
+GAIN = 0.03  # a smaller one is chance, and would lead on to ever more epochs
+PATIENT = SgdSettings(step=1.0, epochs=40, batches=4)  # suits an ill-conditioned design
+
+
+def non_private_best_settings(
+    X: Any,
+    y: Any,
+    loss: GLMLoss,
+    domain: Domain,
+    *,
+    epsilon: float,
+    delta: float,
+    target: Array,
+    intercept: bool = True,
+    coordinate: int | None = None,
+    runs: int = 16,
+    starts: Sequence[SgdSettings] = (*STARTS, PATIENT),
+) -> SgdSettings:
+    """NOT PRIVATE, and not charged. Those that bring a coordinate, or the whole vector, nearest the raw `target`."""
+    problem, rows = read(X, y, loss, domain, intercept)
+    x, outcomes = rows.gather()
+    order = torch.from_numpy(np.random.default_rng(0).permutation(rows.n)).to(x.device)
+    x, outcomes, to_standard = x[order].float(), outcomes[order].float(), problem.by_column().design.to_standard
+    chosen = slice(None) if coordinate is None else coordinate
+
+    def error(settings: SgdSettings) -> float:
+        ends = modelled_runs(x, outcomes, problem.loss, settings, gaussian_mu(epsilon, delta), runs)
+        with np.errstate(all="ignore"):  # a step that is too long diverges
+            return float(np.linalg.norm((ends @ to_standard - target)[:, chosen]))
+
+    # An unbounded slope has the outcome's units, and so must the clip.
+    unit = 1.0 if math.isfinite(problem.loss.max_slope) else float(outcomes.std())
+    return non_private_grid_search(error, starts=[replace(s, clip=s.clip * unit) for s in starts], gain=GAIN)
+
+
+def modelled_runs(x: Tensor, y: Tensor, loss: GLMLoss, settings: SgdSettings, mu: float, runs: int) -> Array:
+    """`dp_sgd`'s standard θ for each run, on shuffled standard rows. Every call has the same random numbers.
+
+    A batch is a random stretch of the rows, and the noise is that of the accountant's Gaussian limit.
+    """
+    (n, size), generator = x.shape, np.random.default_rng(1)
+    batches = min(int(settings.batches), n)
+    length, steps, clip = n // batches, int(settings.epochs) * batches, settings.clip * math.sqrt(size)
+    std = 2 * clip * math.sqrt(settings.epochs / batches) / mu
+    noise = x.new_tensor(std * generator.standard_normal((steps, runs, size)))
+    firsts = torch.from_numpy(generator.integers(n, size=(steps, runs))).to(x.device)
+    parts = [x, y, clip / x.norm(dim=1).clamp(min=1e-30)]
+    stretches = [torch.cat([part, part[:length]]).unfold(0, length, 1).movedim(-1, 1) for part in parts]
+    theta, velocity, total = x.new_zeros(3, runs, size)
+    for step in range(steps):
+        rows, outcomes, limits = parts if batches == 1 else (each[firsts[step]] for each in stretches)
+        t = theta @ rows.T if batches == 1 else (theta[:, None] @ rows.mT)[:, 0]
+        slopes = loss.slope(t.ravel(), outcomes.expand_as(t).ravel()).view_as(t).clamp_(-limits, limits)
+        gradient = slopes @ rows if batches == 1 else (slopes[:, None] @ rows)[:, 0]
+        velocity = settings.momentum * velocity + (gradient + noise[step]) / length
+        theta = theta - settings.step * velocity
+        total = total + theta * (step >= steps // 2)
+    return (total / (steps - steps // 2)).double().numpy(force=True)
