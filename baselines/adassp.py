@@ -49,6 +49,6 @@ def adassp(
     entry = noise.std(radius**2, 1 / 3)  # the noise on λmin, and on an entry off the diagonal
     least = max(least - entry * math.sqrt(math.log(6 / delta)), 0)
     penalty = max(ridge * entry * math.sqrt(size * math.log(2 * size**2 / FAILURE)) - least, 0)
-    theta = np.linalg.lstsq(gram + penalty * np.eye(size), moments, rcond=None)[0]
+    theta = np.linalg.lstsq(gram + penalty * np.eye(size), moments, rcond=None)[0].astype(float)
     theta[-1] += middle
     return Fit(data.raw(theta), "AdaSSP", epsilon, delta, noise.private)

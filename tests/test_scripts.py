@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scripts.lib import accuracy, audit, benchmark, demo, designs, experiments, problems, streaming
+from scripts.lib import accuracy, audit, benchmark, demo, designs, experiments, problems, rivals, streaming
 
 
 def survey(n=4000):
@@ -52,8 +52,8 @@ def test_experiments_through_folktables_and_resuming(tmp_path, monkeypatch):
     census = summary[summary.figure == "california"].set_index("method")
     assert (
         census.refused.paper == census.refused.certified == 2
-        and census.error.paper > 0
-        and np.isnan(census.error.certified)
+        and census.error["paper's fallback"] > 0
+        and census.error[["paper", "certified"]].isna().all()
     )
 
     next((out / "cells").glob("eigenvalue*")).unlink()
@@ -74,6 +74,13 @@ def test_the_streaming_script_writes_what_the_census_spec_reads(tmp_path):
     people = survey().assign(PINCP_GT_50K=lambda p: (p.PINCP > 50_000) * 1)
     streaming.write(people, tmp_path / "census.csv", 5000)
     assert streaming.release(tmp_path / "census.csv", "one-step")["method"] == "one-step"
+
+
+def test_the_rivals_script(tmp_path):
+    rivals.main(["--quick", "--jobs", "1", "--out", str(tmp_path)])
+    ran = pd.read_csv(tmp_path / "rivals.csv")[list(rivals.STYLES)].notna()
+    assert ran.to_numpy().tolist() == [[True, True, False, True], [True, True, True, False]]
+    assert (tmp_path / "rivals.png").stat().st_size > 10_000
 
 
 ATTACKED = sorted({name for names in audit.PLANTED.values() for name in names})

@@ -18,11 +18,10 @@ import torch
 from sklearn.linear_model import LogisticRegression
 
 import baselines
-from baselines.dpsgd import STARTS
-from scripts.lib import problems, runner
+from scripts.lib import problems, runner, startup
 from scripts.lib.memory import working_memory
 from scripts.lib.problems import DELTA, Study
-from torchlocal import Box, LocalOutputPerturbation, LogisticLoss
+from torchlocal import Box, LocalOutputPerturbation, LogisticLoss, regress
 from torchlocal.checks import Array
 from torchlocal.glm import fit
 from torchlocal.models import Trained
@@ -36,7 +35,6 @@ WRAP, ONE_STEP, OPACUS, SKLEARN, STATSMODELS = (
     "scikit-learn",
     "statsmodels",
 )
-TUNING_RUNS = 6
 
 
 @dataclass(frozen=True)
@@ -64,9 +62,9 @@ class Case:
 
 
 def train(study: Study, X: Array, y: Array) -> Array:
-    """A model trained as users would: float32, to L-BFGS's default tolerance, on at most a million rows."""
+    """A model trained as users would: float32, to L-BFGS's default tolerance."""
     model = study.model(np.zeros(X.shape[1] + 1)).float()
-    features, labels = torch.from_numpy(X[:1_000_000]).float(), torch.from_numpy(y[:1_000_000]).float()
+    features, labels = torch.from_numpy(X).float(), torch.from_numpy(y).float()
     optimizer = torch.optim.LBFGS(model.parameters(), max_iter=200, line_search_fn="strong_wolfe")
 
     def closure() -> torch.Tensor:
@@ -118,15 +116,9 @@ def tune(case: Case) -> baselines.SgdSettings:
     """The settings with the least error on the coordinate, on a separate draw."""
     study = case.study()
     X, y = study.draw(case.n, 1)
-    target, j = study.exact(X, y)[0], study.coordinate
     x, t = (torch.from_numpy(part).to(case.device) for part in (X, y))
-
-    def error(settings: baselines.SgdSettings) -> float:
-        run = partial(baselines.dp_sgd, x, t, study.loss, study.domain, epsilon=1.0, delta=DELTA, settings=settings)
-        return statistics.fmean((run(seed=seed).theta[j] - target[j]) ** 2 for seed in range(TUNING_RUNS))
-
-    patient = baselines.SgdSettings(step=1.0, epochs=40, batches=4)  # suits an ill-conditioned design
-    return baselines.non_private_grid_search(error, starts=(*STARTS, patient))
+    given: dict[str, Any] = {"epsilon": 1.0, "delta": DELTA, "coordinate": study.coordinate}
+    return baselines.non_private_best_settings(x, t, study.loss, study.domain, target=study.exact(X, y)[0], **given)
 
 
 def measure(case: Case, settings: baselines.SgdSettings, with_memory: bool) -> list[dict[str, Any]]:
@@ -152,6 +144,7 @@ def measure(case: Case, settings: baselines.SgdSettings, with_memory: bool) -> l
                 "device": "cpu" if name in (SKLEARN, STATSMODELS) else case.device,
                 "runs": case.repeats,
                 "seconds": statistics.median(times),
+                "over scikit-learn": statistics.median(times) / statistics.median(turn[SKLEARN][0] for turn in turns),
                 "working MB": memory,
                 "data MB": (X.nbytes + y.nbytes) / 1e6,
                 "RMSE / oracle": error * gaussian_mu(1.0, DELTA) / sensitivity,
@@ -172,6 +165,20 @@ def one_pass(case: Case) -> str:
     return f"One gradient-and-Hessian pass at {where}: {ours:.3f} s, {ours / plain:.1f} times NumPy's X.T @ X"
 
 
+def formula_call(n: int) -> str:
+    generator, formula = np.random.default_rng(0), "y ~ x + age + C(arm) + C(region)"
+    levels = {"arm": ["control", "mail", "phone"], "region": [f"region {i}" for i in range(10)]}
+    frame = pd.DataFrame({name: generator.choice(each, n) for name, each in levels.items()})
+    frame = frame.assign(x=generator.normal(size=n), age=generator.integers(18, 90, n))
+    frame["y"] = frame["x"] + (frame["arm"] == "mail") + generator.normal(size=n)
+    works = (
+        lambda: regress(formula, frame, term="x", epsilon=1.0, delta=DELTA, progress=False),
+        lambda: sm.OLS.from_formula(formula, frame).fit(cov_type="HC1"),
+    )
+    ours, plain = np.median([[timed(work, "cpu")[0] for work in works] for _ in range(3 if n > 10**5 else 1)], axis=0)
+    return f"`regress` on {n:,} rows with two factors: {ours:.2f} s, {ours / plain:.2f} times statsmodels' formula call"
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
@@ -189,25 +196,25 @@ def main(argv: list[str] | None = None) -> None:
     if options.device == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda was asked for, but torch finds no GPU")
     case = partial(Case, device=options.device, census=options.census)
-    ours = (WRAP, ONE_STEP, SKLEARN)
+    ours = (WRAP, ONE_STEP, SKLEARN, *[OPACUS] * (options.device == "cuda"))  # on a CPU, Opacus would take hours
     cases = [
-        case(100_000, 16, (*ours, STATSMODELS, OPACUS), 20),
-        case(1_000_000, 16, (*ours, STATSMODELS), 7),
-        case(10_000_000, 16, ours, 2),
-        case(100_000, 199, ours, 1),
+        case(100_000, 16, (*ours[:3], STATSMODELS, OPACUS), 20),
+        case(1_000_000, 16, (*ours, STATSMODELS), 9),
+        case(10_000_000, 16, ours, 3),
+        case(100_000, 199, ours, 5),
     ]
     if options.quick:
         cases = [case(3000, 16, cases[0].methods, 1)]
     given = options.opacus or (options.quick and (0.1, 1.0, 2, 1, 0.9))
-    settings = (
-        baselines.SgdSettings(given[0], given[1], int(given[2]), int(given[3]), given[4]) if given else tune(cases[0])
-    )
-    table = pd.DataFrame([row for each in cases for row in measure(each, settings, not options.quick)])
+    fixed = given and baselines.SgdSettings(given[0], given[1], int(given[2]), int(given[3]), given[4])
+    settings = {each: (fixed or tune(each)) if OPACUS in each.methods else baselines.SgdSettings() for each in cases}
+    table = pd.DataFrame([row for each in cases for row in measure(each, settings[each], not options.quick)])
 
-    notes = [
-        f"{runner.hardware()}; {'California census' if options.census else 'synthetic'} rows; Opacus at {settings}"
-    ]
+    notes = [f"{runner.hardware()}; {'California census' if options.census else 'synthetic'} rows"]
+    notes += [f"Opacus at n = {each.n:,}: {settings[each]}" for each in cases if OPACUS in each.methods]
     notes += [one_pass(each) for each in cases if each.n == 1_000_000 or each.features > 16 or options.quick]
+    notes.append(formula_call(3000 if options.quick else 1_000_000))
+    notes += [] if options.quick else [runner.markdown(startup.measure())]
     report = "\n\n".join([runner.markdown(table, 3), *notes])
     options.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(options.out / "benchmark.csv", index=False)

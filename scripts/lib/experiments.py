@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 import baselines
-from baselines.dpsgd import GRID
 from scripts.lib import figures, problems, runner
 from scripts.lib.problems import DELTA, Study
 from torchlocal import Release
@@ -17,7 +16,8 @@ from torchlocal.checks import Array
 from torchlocal.paper import accounting, private_min_eigenvalue
 
 TUNING_SEED = 10**6
-SYNTHETIC_GRID = {**GRID, "epochs": (2, 5, 10, 20), "batches": (1, 4, 16)}  # these problems are well conditioned
+START = baselines.SgdSettings(step=3.0, clip=0.5, epochs=10, batches=1, momentum=0.0)  # for well-conditioned problems
+FELL_BACK = "paper's fallback"
 
 
 @dataclass(frozen=True)
@@ -68,15 +68,14 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
     # The baselines are tuned, free of charge, on a separate draw whose exact fit they are shown.
     X, y = study.draw(cell.n, TUNING_SEED)
     target = study.exact(X, y)[0]
-    share = baseline(baselines.non_private_best_share, X, y, coordinate=j)
-    small = cell.n <= 10_000  # where runs are cheap, and one seed is a poor guide
+    share, vector_share = (baseline(baselines.non_private_best_share, X, y, coordinate=each) for each in (j, None))
+    tune = partial(baseline, baselines.non_private_best_settings, X, y, target=target, starts=[START])
 
-    def tuning_error(settings: baselines.SgdSettings) -> float:
-        fits = [baseline(baselines.dp_sgd, X, y, settings=settings, seed=seed).theta for seed in range(1 + small)]
-        return float(np.linalg.norm(fits - target))
+    def best(coordinate: int | None) -> Any:
+        runs = 16 if cell.n <= 30_000 else 8
+        return cell.sgd and (START if quick else tune(coordinate=coordinate, runs=runs))
 
-    grid = {"step": (0.1, 0.3), "epochs": (2,)} if quick else SYNTHETIC_GRID
-    settings = cell.sgd and baselines.non_private_grid_search(tuning_error, grid)
+    settings, vector_settings = best(j), cell.vector and best(None)
 
     for trial in range(trials):
         X, y = study.draw(cell.n, trial)
@@ -101,7 +100,8 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
         refused = {name: value is None for name, value in values.items()}
         if falls_back and refused["paper"]:
             left = _unspent(from_paper)
-            values["paper"] = run(
+            refused[FELL_BACK] = False
+            values[FELL_BACK] = run(
                 baselines.objective_perturbation,
                 setting="paper",
                 epsilon=left,
@@ -113,6 +113,8 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
         rows += [_row(cell, cell.figure, trial, name, error, refused[name], settings) for name, error in errors.items()]
         if cell.vector:
             fits["oracle"] = run(baselines.non_private_oracle, start=theta).theta
+            fits["DP-SGD"] = run(baselines.dp_sgd, settings=vector_settings).theta
+            fits["objective (tight)"] = run(baselines.objective_perturbation, share=vector_share, start=theta).theta
             fits["certified"] = certified.release_vector(X, y, seed=seed).value
             fits["paper"] = paper.release_vector(X, y, seed=seed).value
             fits["one-step"] = [
@@ -120,7 +122,7 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
             ]
             errors = {name: np.nan if fit is None else float(np.linalg.norm(fit - theta)) for name, fit in fits.items()}
             rows += [
-                _row(cell, "vector-epsilon", trial, name, error, np.isnan(error), settings)
+                _row(cell, "vector-epsilon", trial, name, error, np.isnan(error), vector_settings)
                 for name, error in errors.items()
             ]
     return rows
@@ -150,6 +152,7 @@ def _row(
         "error": error,
         "refused": refused,
         "settings": settings if method == "DP-SGD" else None,
+        "edges": " ".join(baselines.dpsgd.edges(settings)) if method == "DP-SGD" else None,
     }
 
 
@@ -166,7 +169,7 @@ def cells(census: Path | None, folktables: bool, quick: bool) -> list[Cell]:
         ]
         for norm in (1, 5):
             study = partial(problems.synthetic, d, norm)
-            sizes = axis([1000, 10_000, 30_000, 100_000])
+            sizes = axis([1000, 10_000, 30_000, 100_000] + [400_000] * (d == 20))
             found += [Cell(f"coordinate-n-norm{norm}", f"d = {d}", n, study, n, 4.0) for n in sizes]
     for norm in axis([1, 6]):
         study, n = partial(problems.synthetic, 10, norm), 5000 if quick else 100_000

@@ -16,21 +16,14 @@ FIGURES = {
     "coordinate-n-norm5": ("Robust regression, ‖θ‖ = 5, ε = 4", "n", COORDINATE),
     "coordinate-epsilon": ("Robust regression, d = 10, one coordinate", "ε", COORDINATE),
     "vector-epsilon": ("Robust regression, d = 10, the whole vector", "ε", "mean ‖error‖"),
-    "california": (
-        "California, sex (a refusal by the paper's method falls back to objective perturbation)",
-        "n",
-        COORDINATE,
-    ),
-    "michigan": (
-        "Michigan, schooling (a refusal by the paper's method falls back to objective perturbation)",
-        "n",
-        COORDINATE,
-    ),
+    "california": ("California, sex", "n", COORDINATE),
+    "michigan": ("Michigan, schooling", "n", COORDINATE),
 }
 STYLES = {  # label, colour, marker and line
     "one-step": ("torchlocal one-step", "#0072B2", "o-"),
     "certified": ("torchlocal certified", "#009E73", "s-"),
     "paper": ("paper's method", "#E69F00", "^-"),
+    "paper's fallback": ("its fallback: objective perturbation on the ε left", "#B8860B", "<-."),
     "DP-SGD": ("DP-SGD (Opacus, tuned)", "#D55E00", "v--"),
     "objective (tight)": ("objective perturbation, tuned", "#CC79A7", "D--"),
     "objective (paper)": ("objective perturbation, paper's", "#7B5CA8", "d--"),
@@ -50,6 +43,7 @@ def summarise(trials: pd.DataFrame) -> pd.DataFrame:
         refused=("refused", "sum"),
         trials=("trial", "count"),
         settings=("settings", "first"),
+        edges=("edges", "first"),
     ).reset_index()
 
 
