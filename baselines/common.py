@@ -62,7 +62,9 @@ def standardised(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool,
     given, rows = read(X, y, loss, domain, intercept)
     design = given.by_column().design
     ball = Ball(math.sqrt(design.quadratic_bound(np.eye(design.size))))
-    return Standardised(*read(*rows.gather(), given.loss, ball, False), design)
+    x, targets = rows.gather()
+    outcomes = targets == given.loss.labels[1] if given.loss.labels else targets
+    return Standardised(*read(x, outcomes, given.loss, ball, False), design)
 
 
 def _require_bounded(loss: GLMLoss) -> None:

@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 
 import baselines
 from baselines import dpsgd, naive, objective, tuning
-from torchlocal import Box, LogisticLoss, RobustLoss, SquaredLoss
+from torchlocal import Box, GLMLoss, LogisticLoss, RobustLoss, SquaredLoss
 from torchlocal.glm.design import Design
 from torchlocal.glm.problem import Problem
 from torchlocal.privacy.calibration import gaussian_delta, gaussian_mu
@@ -184,3 +184,13 @@ def test_one_huge_outcome_does_not_overflow_dp_sgd():
     y, settings = np.r_[1e39, Y[1:]], baselines.SgdSettings(epochs=2, batches=1)
     fit = baselines.dp_sgd(X, y, SquaredLoss(0, 1e40), Box(-1, 1), epsilon=1, delta=1e-6, settings=settings, seed=0)
     assert np.abs(fit.theta).max() < 1
+
+
+def test_a_loss_with_labels_of_its_own_keeps_its_sign():
+    class Reversed(GLMLoss):
+        def forward(self, prediction, target):
+            return LogisticLoss()(prediction, 2 - target)
+
+    loss = Reversed(1, 0.25, 1, labels=(2.0, 1.0))
+    fit = baselines.objective_perturbation(X, Y, loss, Box(-1, 1), epsilon=8, delta=1e-6, seed=0)
+    assert fit.theta == pytest.approx(THETA, abs=0.03)

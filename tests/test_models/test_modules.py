@@ -292,6 +292,17 @@ def test_a_partly_frozen_model_is_refused():
 
 
 @pytest.mark.parametrize("keyed", [False, True])
+def test_a_parameter_that_is_an_attribute_hides_no_log(keyed):
+    held = nn.ParameterDict() if keyed else nn.ParameterList()
+    held.shift = nn.Parameter(torch.zeros(1))
+    held.update({"worst row 17": 0.5}) if keyed else held.append(0.5)
+    model = Net(lambda m, x: m.linear(x) + m.held.shift, held=held)
+    model.linear.bias = None
+    with pytest.raises(ValueError, match="held holds entries that are not parameters"):
+        private(model).release_model(X, Y, seed=0)
+
+
+@pytest.mark.parametrize("keyed", [False, True])
 def test_no_model_is_released_with_a_log_among_its_parameters(keyed):
     shift, key = nn.Parameter(torch.zeros(1)), "shift" if keyed else 0
     held = nn.ParameterDict({key: shift}) if keyed else nn.ParameterList([shift])

@@ -29,6 +29,7 @@ QUERIES = {
     "positive_sum": queries.positive_sum(lambda units: units.y, 1.5, 1),
     "moments": queries.moments(lambda units: units.y, -1, 2, 1),
     "histogram": queries.histogram(lambda units: units.y, EDGES, 1),
+    "histogram, edges in disorder": queries.histogram(lambda units: units.y, EDGES[[0, 3, 1, 2]], 1),
     "histograms": queries.histograms(lambda units: units.x, [EDGES, EDGES], 1),
     "vote_sum": queries.vote_sum(lambda units: units.x * units.y[:, None], 1),
     "vector_sum": queries.vector_sum(weighted, 1.5, 1),

@@ -52,3 +52,7 @@ def test_the_grid_of_all_floats_serves_outside_those_conditions(monkeypatch, mu,
     monkeypatch.setattr(ExactSampler, "add_gaussian" if grid else "add_grid_gaussian", None)
     noise = NoiseSource(mu).part(0.5)
     assert 0 < np.abs(noise.gaussian(np.zeros(size), sensitivity, 1.0)).max() < 8 * noise.std(sensitivity, 1.0)
+
+
+def test_no_value_makes_it_raise():
+    assert np.isfinite(ExactSampler().add_grid_gaussian(np.array([math.nan, math.inf, -1.7e308]), 1e249)).all()

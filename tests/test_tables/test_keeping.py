@@ -15,7 +15,7 @@ from tqdm import tqdm
 import torchlocal
 from torchlocal.tables import keeping, numerals, progress, readers
 from torchlocal.tables.cells import LIKE_THOUSANDS, PLAIN_NUMBER
-from torchlocal.tables.readers.guard import overlapped
+from torchlocal.tables.readers.guard import overlapped, quietly
 
 RNG = np.random.default_rng(0)
 CODES = RNG.integers(-9, 99, 500).astype(float)
@@ -106,3 +106,15 @@ def test_one_bar_counts_rows_and_then_only_rises():
         shown.end_pass()
     assert lines[0].startswith("reading: 100 rows")
     assert [int(re.search(r"(\d+)%", line)[1]) for line in lines[1:]] == [40, 60, 80, 99, 99, 99]
+
+
+def test_the_warning_filters_are_left_alone_while_that_thread_runs(monkeypatch):
+    filters = []
+    monkeypatch.setattr("warnings.simplefilter", filters.append)
+    assert quietly(lambda: list(overlapped(lambda item: quietly(item.__abs__, ""), iter([-1, -2]))), "") == [1, 2]
+    assert filters == ["ignore"]
+
+
+def test_reading_goes_on_where_no_thread_may_start(monkeypatch):
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
+    assert list(overlapped(abs, iter([-1, -2]))) == [1, 2]

@@ -73,7 +73,9 @@ def attributes(module: nn.Module) -> dict[Path, Any]:
 def refuse_mixed_containers(module: nn.Module) -> None:
     """A copy keeps a parameter container's keys and length, which must then tell of nothing but its parameters."""
     for name, layer in layers(module):
-        if isinstance(layer, (nn.ParameterDict, nn.ParameterList)) and len(layer) > len(layer._parameters):
+        listed = map(str, range(len(layer))) if isinstance(layer, nn.ParameterList) else ()
+        keys = layer.keys() if isinstance(layer, nn.ParameterDict) else listed
+        if any(layer._parameters.get(key) is None for key in keys):
             raise ValueError(
                 f"{name or 'the model'} holds entries that are not parameters, whose keys or number a released model "
                 "would show; keep them in an attribute of their own, or use release_vector"

@@ -42,8 +42,8 @@ class Average:
         self._theta = pilot.standard.to_standard.T @ pilot.theta
 
         def gradients(units: Units) -> tuple[Tensor, Vectors]:
-            whitened = units.once(self._rows)[1] @ units.x.new_tensor(pilot.standard.to_standard.T @ frame)
-            return pilot.standard.weights(units) * torch.ones_like(units.y), Vectors(whitened)
+            whitened = Vectors.product(units.once(self._rows)[1], pilot.standard.to_standard.T @ frame)
+            return pilot.standard.weights(units) * torch.ones_like(units.y), whitened
 
         clip = means.reach(asker, lambda units: units.norms(*gradients(units)), share / 8)
         (answer,) = asker.ask([queries.vector_sum(gradients, clip, share / 4)])

@@ -252,7 +252,7 @@ def group_sums(of: Scalars, groups: int, clip: float, share: float) -> Query:
 
 def _count(values: Tensor, edges: Array) -> Tensor:
     if values.is_cpu:  # NumPy sorts, with NaN last, twice as fast as torch finds each value's bin
-        below = np.searchsorted(np.sort(values.numpy()), np.append(edges, np.nan))
+        below = np.searchsorted(np.sort(values.numpy()), np.sort(np.append(edges, np.nan)))
         return torch.from_numpy(np.diff(below, prepend=0))
     bins = torch.bucketize(values.contiguous(), values.new_tensor(edges), right=True)
     bins.masked_fill_(values.isnan(), len(edges) + 1)

@@ -67,7 +67,7 @@ class ExactSampler:
             self._unused += self._steps(np.zeros(max(short, BATCH), np.int64))
         top, bottom = (scale * WIDENING).as_integer_ratio()
         bottom *= STEPS  # one step is top/bottom
-        fractions = map(float.as_integer_ratio, values.tolist())
+        fractions = map(float.as_integer_ratio, np.nan_to_num(values).clip(-1e300, 1e300).tolist())
         return np.array([(a * bottom // (b * top) + self._unused.pop()) * top / bottom for a, b in fractions])
 
     def add_laplace(self, values: Array, scale: float) -> Array:

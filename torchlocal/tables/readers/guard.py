@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +16,8 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 # The filters belong to the process. Two threads that saved and restored them out of step would leave them changed.
-_LOCK = threading.RLock()
+_LOCK = threading.Lock()
+_SILENT = ContextVar("silent", default=False)
 
 
 def quietly(work: Callable[[], T], problem: str, where: str = "") -> T:
@@ -41,18 +42,21 @@ def guarded(items: Iterator[T], problem: str, where: str = "") -> Iterator[T]:
 def overlapped(work: Callable[[T], U], items: Iterator[T]) -> Iterator[U]:
     """`work` on each item, while another thread makes the next.
 
-    That thread rests before each result, so a `guarded` around this covers it. It must not call `quietly` itself.
+    That thread rests before each result, so a `guarded` around this covers it.
     """
     item = next(items, None)
     with ThreadPoolExecutor(1) as worker:
         while item is not None:
-            coming = worker.submit(copy_context().run, _next, items)
+            try:
+                coming = [worker.submit(copy_context().run, _next, items)]
+            except RuntimeError:  # the main thread has ended, so no other may start
+                coming = []
             try:
                 result = work(item)
             finally:
-                wait([coming])
+                wait(coming)
             yield result
-            item = coming.result()
+            item = coming[0].result() if coming else next(items, None)
 
 
 def _next(items: Iterator[T]) -> T | None:
@@ -62,14 +66,19 @@ def _next(items: Iterator[T]) -> T | None:
 
 @contextmanager
 def _silence() -> Iterator[None]:
+    # Setting a filter again removes it for an instant, in which a thread that reads ahead could warn.
+    if _SILENT.get():
+        yield
+        return
     with _LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         # Arrow prints through this hook when it cannot decode a ragged row for its callback.
-        hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+        hook, sys.unraisablehook, token = sys.unraisablehook, lambda _: None, _SILENT.set(True)
         try:
             yield
         finally:
             sys.unraisablehook = hook
+            _SILENT.reset(token)
 
 
 def _is_ours(error: Exception) -> bool:
