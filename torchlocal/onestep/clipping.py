@@ -38,7 +38,7 @@ class Shape:
         fans: by how many octaves the tails of h' and of v·z fan out more than ordinary ones.
         visible: whether anything stood out from the histograms' noise.
         exact: whether every unit was seen, so that `bound` is known from counts and nothing needs clipping.
-        mirror: the top share of units at which the sides are compared, if they are likely to be alike; or else 0.
+        mirror: the top share of units at which the sides are compared, if every count shows them alike; or else 0.
     """
 
     sides: Sides

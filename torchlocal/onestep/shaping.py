@@ -38,9 +38,7 @@ def shapes(asker: Asker, pilot: Pilot, found: list[Influence], share: float) -> 
         (partial(_terms, v), _term_grid(shape, asker, each), each) for v, shape in zip(found, expected, strict=True)
     ]
     mix = tuning.SIDE_MIXES[objective.labelled or objective.robust]
-    checked = [_checked(shape, seen, mix) for shape, seen in zip(expected, survey(asker, asked), strict=True)]
-    # A robust loss's slopes level off at the same size on both sides. Those of labels do not: one label is rarer.
-    return [replace(shape, mirror=objective.robust * tuning.TAIL_ROWS / asker.power).evened() for shape in checked]
+    return [_checked(shape, seen, mix).evened() for shape, seen in zip(expected, survey(asker, asked), strict=True)]
 
 
 def _counted(asker: Asker, v: Influence, expected: Shape, share: float) -> Shape:
@@ -104,7 +102,8 @@ def _slope_shape(pilot: Pilot, seen: Sighting, steepest: float) -> Shape:
     sides = _sides(seen, rare, (-steepest, steepest), piles=False)
     if not math.isfinite(pilot.standard.loss.max_slope):
         fan = max(fan, _lopsided(sides))
-    return Shape(sides, steepest, size, (fan, 0.0))
+    # A robust loss's slopes level off at the same size on both sides. Those of labels do not: one label is rarer.
+    return Shape(sides, steepest, size, (fan, 0.0), mirror=pilot.objective.robust and seen.symmetric())
 
 
 def _expected(asker: Asker, v: Influence, seen: Sighting, slopes: Shape) -> Shape:
@@ -124,7 +123,8 @@ def _expected(asker: Asker, v: Influence, seen: Sighting, slopes: Shape) -> Shap
     stretch = tuning.DEPENDENCE * 2 ** (tuning.GROUP_TAIL * fans[0] * v.small_group)
     sides = [side.below(slopes.bound * furthest) for side in _product(slopes.sides, along, standard.complete, stretch)]
     if root_mean_square(sides):
-        return Shape(sides, bound, reach, fans)
+        mirror = tuning.TAIL_ROWS / asker.power if slopes.mirror and seen.symmetric() else 0.0
+        return Shape(sides, bound, reach, fans, mirror=mirror)
     reach = max(reach, 2 * seen.grid.scale)
     level = max(min(bound, 4 * slopes.reach * reach), SMALLEST)
     return Shape([Tail.of([(level, 0.1)], level / 16)] * 2, bound, reach, fans, visible=False)
@@ -139,7 +139,9 @@ def _checked(shape: Shape, terms: Sighting, mix: float) -> Shape:
     if not root_mean_square([below, above]):
         return replace(shape, sides=[side.on(below.start, CELLS) for side in shape.sides], visible=False)
     raised = [a.masses + mix * np.maximum(b.masses - a.masses, 0) for a, b in ((below, above), (above, below))]
-    return replace(shape, sides=[Tail(below.start, masses) for masses in raised])
+    return replace(
+        shape, sides=[Tail(below.start, masses) for masses in raised], mirror=shape.mirror * terms.symmetric()
+    )
 
 
 def _terms(v: Influence, units: Units) -> Tensor:

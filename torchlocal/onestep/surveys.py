@@ -69,6 +69,12 @@ class Sighting:
         """The root mean square, without a tail that is too thin to see."""
         return root_mean_square([tail.without_top(self.answer.std / 2) for tail in self.tails])
 
+    def symmetric(self) -> bool:
+        """Whether noise and chance explain all the differences between a signed grid's two sides."""
+        below, above = self.grid.counts(self.answer)
+        variances = 2 * self.answer.std**2 + (below + above).clip(0) / self._n
+        return float(((above - below) ** 2 / variances).mean()) < 1 + tuning.SIGNIFICANT * math.sqrt(2 / len(above))
+
     def expecting(self, side: int, expected: Tail) -> Tail:
         """One side's tail, with what the counts cannot exclude of a tail that other answers lead us to expect.
 
