@@ -152,8 +152,9 @@ def non_private_grid_search(
 ) -> SgdSettings:
     """NOT PRIVATE, and not charged. The grid's settings with the least `error`.
 
-    Unless `exhaustive`, it walks from the best of `starts` for as long as a neighbour's error is lower by the fraction
-    `gain`. A neighbour differs in one setting, and perhaps in the step too, which trades against every other.
+    Unless `exhaustive`, it walks from the best of `starts` to better neighbours. One that takes longer to run must be
+    better by the fraction `gain`, and any other by a sixth of that. A neighbour differs in one setting, and perhaps in
+    the step too, which trades against every other.
     """
 
     def settings_at(position: tuple[int, ...]) -> SgdSettings:
@@ -174,9 +175,14 @@ def non_private_grid_search(
         return settings_at(min(product(*(range(len(values)) for values in grid.values())), key=score))
     nearest = [tuple(int(np.argmin(np.abs(np.subtract(grid[k], getattr(start, k))))) for k in grid) for start in starts]
     here = min(nearest, key=score)
+
+    def weighed(position: tuple[int, ...]) -> float:
+        new, old = settings_at(position), settings_at(here)
+        return score(position) / (1 - gain if new.epochs > old.epochs or new.batches > old.batches else 1 - gain / 6)
+
     while True:
-        bests = (min(around(here, most), key=score) for most in (1, 2))
-        if (better := next((best for best in bests if score(best) < (1 - gain) * score(here)), None)) is None:
+        bests = (min(around(here, most), key=weighed) for most in (1, 2))
+        if (better := next((best for best in bests if weighed(best) < score(here)), None)) is None:
             return settings_at(here)
         here = better
 

@@ -30,20 +30,29 @@ def non_private_best_settings(
     target: Array,
     intercept: bool = True,
     coordinate: int | None = None,
+    scales: Array | float = 1.0,
     runs: int = 16,
+    stacked: bool = False,
     starts: Sequence[SgdSettings] = (*STARTS, PATIENT),
 ) -> SgdSettings:
-    """NOT PRIVATE, and not charged. Those that bring a coordinate, or the whole vector, nearest the raw `target`."""
+    """NOT PRIVATE, and not charged. Those that bring a coordinate, or the whole vector, nearest the raw `target`.
+
+    Args:
+        scales: the unit of each coefficient's error.
+        stacked: the rows are `runs` samples of one size, so that sampling error counts too. Else all runs share them.
+    """
     problem, rows = read(X, y, loss, domain, intercept)
     x, outcomes = rows.gather()
-    order = torch.from_numpy(np.random.default_rng(0).permutation(rows.n)).to(x.device)
-    x, outcomes, to_standard = x[order].float(), outcomes[order].float(), problem.by_column().design.to_standard
-    chosen = slice(None) if coordinate is None else coordinate
+    samples, to_standard = runs if stacked else 1, problem.by_column().design.to_standard
+    if rows.n % samples:
+        raise ValueError(f"{rows.n} rows cannot be {runs} samples of one size")
+    order = torch.from_numpy(np.random.default_rng(0).permutation(rows.n)).to(x.device).view(samples, -1)
+    x, outcomes, chosen = x[order].float(), outcomes[order].float(), slice(None) if coordinate is None else coordinate
 
     def error(settings: SgdSettings) -> float:
         ends = modelled_runs(x, outcomes, problem.loss, settings, gaussian_mu(epsilon, delta), runs)
         with np.errstate(all="ignore"):  # a step that is too long diverges
-            return float(np.linalg.norm((ends @ to_standard - target)[:, chosen]))
+            return float(np.linalg.norm(((ends @ to_standard - target) / scales)[:, chosen]))
 
     # An unbounded slope has the outcome's units, and so must the clip.
     unit = 1.0 if math.isfinite(problem.loss.max_slope) else float(outcomes.std())
@@ -51,24 +60,25 @@ def non_private_best_settings(
 
 
 def modelled_runs(x: Tensor, y: Tensor, loss: GLMLoss, settings: SgdSettings, mu: float, runs: int) -> Array:
-    """`dp_sgd`'s standard θ for each run, on shuffled standard rows. Every call has the same random numbers.
+    """`dp_sgd`'s standard θ for each run, on one sample of shuffled standard rows or on one for each run.
 
-    A batch is a random stretch of the rows, and the noise is that of the accountant's Gaussian limit.
+    Every call has the same random numbers. A batch is a random stretch of the rows, and the noise is that of
+    the accountant's Gaussian limit.
     """
-    (n, size), generator = x.shape, np.random.default_rng(1)
+    (samples, n, size), generator = x.shape, np.random.default_rng(1)
     batches = min(int(settings.batches), n)
     length, steps, clip = n // batches, int(settings.epochs) * batches, settings.clip * math.sqrt(size)
     std = 2 * clip * math.sqrt(settings.epochs / batches) / mu
     noise = x.new_tensor(std * generator.standard_normal((steps, runs, size)))
     firsts = torch.from_numpy(generator.integers(n, size=(steps, runs))).to(x.device)
-    parts = [x, y, clip / x.norm(dim=1).clamp(min=1e-30)]
-    stretches = [torch.cat([part, part[:length]]).unfold(0, length, 1).movedim(-1, 1) for part in parts]
+    parts, owners = [x, y, clip / x.norm(dim=2).clamp(min=1e-30)], torch.arange(runs, device=x.device) % samples
+    stretches = [torch.cat([part, part[:, :length]], 1).unfold(1, length, 1).movedim(-1, 2) for part in parts]
     theta, velocity, total = x.new_zeros(3, runs, size)
     for step in range(steps):
-        rows, outcomes, limits = parts if batches == 1 else (each[firsts[step]] for each in stretches)
-        t = theta @ rows.T if batches == 1 else (theta[:, None] @ rows.mT)[:, 0]
-        slopes = loss.slope(t.ravel(), outcomes.expand_as(t).ravel()).view_as(t).clamp_(-limits, limits)
-        gradient = slopes @ rows if batches == 1 else (slopes[:, None] @ rows)[:, 0]
+        rows, outcomes, limits = parts if batches == 1 else (each[owners, firsts[step]] for each in stretches)
+        t = theta.view(len(rows), -1, size) @ rows.mT
+        slopes = loss.slope(t.ravel(), outcomes[:, None].expand_as(t).ravel()).view_as(t)
+        gradient = (slopes.clamp_(-limits[:, None], limits[:, None]) @ rows).view(runs, size)
         velocity = settings.momentum * velocity + (gradient + noise[step]) / length
         theta = theta - settings.step * velocity
         total = total + theta * (step >= steps // 2)

@@ -106,7 +106,7 @@ def test_the_model_that_tunes_dp_sgd_has_its_mean_and_spread(batches):
     settings, x, y = baselines.SgdSettings(1.0, 0.25, 3, batches, 0.5), X[:2000], Y[:2000]
     given = {"epsilon": 1, "delta": 1e-6, "settings": settings}
     real = np.array([baselines.dp_sgd(x, y, *ARGUMENTS[2:], seed=seed, **given).theta for seed in range(40)])
-    rows = torch.tensor(np.c_[x, np.ones(2000)]), torch.tensor(y).double()
+    rows = torch.tensor(np.c_[x, np.ones(2000)])[None], torch.tensor(y).double()[None]
     model = tuning.modelled_runs(*rows, LogisticLoss(), settings, gaussian_mu(1, 1e-6), 400)
     assert np.abs(model.mean(0) - real.mean(0)).max() < real.std(0).mean() / 2
     assert model.std(0).mean() == pytest.approx(real.std(0).mean(), rel=0.2)
@@ -194,3 +194,15 @@ def test_a_loss_with_labels_of_its_own_keeps_its_sign():
     loss = Reversed(1, 0.25, 1, labels=(2.0, 1.0))
     fit = baselines.objective_perturbation(X, Y, loss, Box(-1, 1), epsilon=8, delta=1e-6, seed=0)
     assert fit.theta == pytest.approx(THETA, abs=0.03)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_tuning_improves_on_a_poor_start(stacked):
+    poor, given = baselines.SgdSettings(0.03, 0.5, 1, 1, 0.0), {"epsilon": 4, "delta": 1e-6}
+    best = baselines.non_private_best_settings(
+        *ARGUMENTS, target=THETA, runs=4, stacked=stacked, starts=[poor], **given
+    )
+    before, after = (
+        baselines.dp_sgd(*ARGUMENTS, settings=each, seed=0, **given).theta - THETA for each in (poor, best)
+    )
+    assert np.linalg.norm(after) < np.linalg.norm(before) / 5

@@ -79,7 +79,7 @@ def test_the_streaming_script_writes_what_the_census_spec_reads(tmp_path):
 def test_the_rivals_script(tmp_path):
     rivals.main(["--quick", "--jobs", "1", "--out", str(tmp_path)])
     ran = pd.read_csv(tmp_path / "rivals.csv")[list(rivals.STYLES)].notna()
-    assert ran.to_numpy().tolist() == [[True, True, False, True], [True, True, True, False]]
+    assert ran.to_numpy().tolist() == [[True, True, True, False, True], [True, True, True, True, False]]
     assert (tmp_path / "rivals.png").stat().st_size > 10_000
 
 

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,12 @@ from torchlocal.checks import Array
 PRIVACY: dict[str, Any] = {"epsilon": 1.0, "delta": DELTA}
 EACH, MOST_ROWS, MOST_FEATURES = 7, 20_000, 20  # of least squares, and of the other models
 RIDGES, TUNING_RUNS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0), 16
+QUICK = baselines.SgdSettings(epochs=1)
+OPACUS, OPACUS_ALL = "Opacus, tuned on this answer", "Opacus, tuned on all coefficients"
 STYLES = {
     "torchlocal": ("#0072B2", "o"),
-    "Opacus": ("#D55E00", "v"),
+    OPACUS: ("#D55E00", "v"),
+    OPACUS_ALL: ("#E69F00", "^"),
     "objective perturbation": ("#CC79A7", "D"),
     "AdaSSP": ("#009E73", "s"),
 }
@@ -46,26 +50,26 @@ def _sample(study: studies.Study, draw: int) -> tuple[Array, Array]:
 
 
 def _tuned(study: studies.Study, quick: bool) -> dict[str, tuple[Callable[..., baselines.Fit], dict[str, Any]]]:
-    """Each baseline with its best settings for the coordinate, on a separate sample whose exact fit it is shown."""
-    (X, y), j = _sample(study, 10**6), study.coordinate
-    given, target = (X, y, study.loss, study.domain), study.exact(X, y)[0]
-    settings = (
-        baselines.SgdSettings(epochs=1)
-        if quick
-        else baselines.non_private_best_settings(
-            *given, target=np.full(X.shape[1] + 1, target), coordinate=j, **PRIVACY
-        )
-    )
-    opacus: dict[str, Any] = {"Opacus": (baselines.dp_sgd, {"settings": settings})}
+    """Each baseline with its best settings, on separate samples. The search is shown the population's coefficients."""
+    samples, j = [_sample(study, 10**6 + i) for i in range(1 if quick else TUNING_RUNS)], study.coordinate
+    fits = [replace(study, coordinate=k).exact(study.X, study.y) for k in range(study.X.shape[1])]
+    target, errors = np.array([*fits, (0, np.inf)]).T  # the intercept does not count
+    X, y = (np.concatenate(part) for part in zip(*samples, strict=True))
+    search = partial(baselines.non_private_best_settings, X, y, study.loss, study.domain, target=target, **PRIVACY)
+    opacus: dict[str, Any] = {}
+    for method, coordinate in ((OPACUS, j), (OPACUS_ALL, None)):
+        settings = QUICK if quick else search(coordinate=coordinate, scales=errors, runs=TUNING_RUNS, stacked=True)
+        opacus[method] = baselines.dp_sgd, {"settings": settings}
     if study.model != "linear":
-        share = baselines.non_private_best_share(*given, coordinate=j, **PRIVACY)
+        share = baselines.non_private_best_share(*samples[0], study.loss, study.domain, coordinate=j, **PRIVACY)
         return opacus | {"objective perturbation": (baselines.objective_perturbation, {"share": share})}
 
     def error(ridge: float) -> float:
-        fits = (
-            baselines.adassp(*given, ridge=ridge, seed=seed, **PRIVACY) for seed in range(1 if quick else TUNING_RUNS)
+        run = partial(baselines.adassp, ridge=ridge, **PRIVACY)
+        return sum(
+            (run(*sample, study.loss, study.domain, seed=seed).theta[j] - target[j]) ** 2
+            for seed, sample in enumerate(samples)
         )
-        return sum((fit.theta[j] - target) ** 2 for fit in fits)
 
     return opacus | {"AdaSSP": (baselines.adassp, {"ridge": min(RIDGES, key=error)})}
 
@@ -83,9 +87,9 @@ def measure(name: str, draws: int, quick: bool) -> list[dict[str, Any]]:
         for method, (run, options) in rivals.items():
             values[method].append(run(X, y, study.loss, study.domain, seed=draw, **options, **PRIVACY).theta[j])
     errors = {method: np.linalg.norm(np.subtract(found, truth)) for method, found in values.items()}
-    settings = rivals["Opacus"][1]["settings"]
+    settings = {f"settings of {method}": rivals[method][1]["settings"] for method in (OPACUS, OPACUS_ALL)}
     row = {"study": name, "n": study.n} | {method: errors[method] / errors["plain"] for method in list(errors)[1:]}
-    return [row | {"Opacus's settings": settings, "at the grid's edge": " ".join(dpsgd.edges(settings))}]
+    return [row | settings | {"at the grid's edge": " ".join(sum(map(dpsgd.edges, settings.values()), []))}]
 
 
 def draw_plot(table: pd.DataFrame, draws: int, path: Path) -> None:
@@ -101,7 +105,7 @@ def draw_plot(table: pd.DataFrame, draws: int, path: Path) -> None:
     axes.xaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "25"))
     axes.grid(alpha=0.25)
     figure.suptitle(f"One coefficient at ε = 1, δ = 1e-6; {draws} draws; baselines tuned free of charge", fontsize=11)
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
 
 
