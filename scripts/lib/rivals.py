@@ -67,8 +67,8 @@ def _tuned(study: studies.Study, quick: bool) -> dict[str, tuple[Callable[..., b
     def error(ridge: float) -> float:
         run = partial(baselines.adassp, ridge=ridge, **PRIVACY)
         return sum(
-            (run(*sample, study.loss, study.domain, seed=seed).theta[j] - target[j]) ** 2
-            for seed, sample in enumerate(samples)
+            (run(a, b, study.loss, study.domain, seed=seed).theta[j] - target[j]) ** 2
+            for seed, (a, b) in enumerate(samples)
         )
 
     return opacus | {"AdaSSP": (baselines.adassp, {"ridge": min(RIDGES, key=error)})}
