@@ -65,11 +65,11 @@ def _tuned(study: studies.Study, quick: bool) -> dict[str, tuple[Callable[..., b
         return opacus | {"objective perturbation": (baselines.objective_perturbation, {"share": share})}
 
     def error(ridge: float) -> float:
-        run = partial(baselines.adassp, ridge=ridge, **PRIVACY)
-        return sum(
-            (run(a, b, study.loss, study.domain, seed=seed).theta[j] - target[j]) ** 2
-            for seed, (a, b) in enumerate(samples)
+        runs = (
+            baselines.adassp(features, outcomes, study.loss, study.domain, ridge=ridge, seed=seed, **PRIVACY)
+            for seed, (features, outcomes) in enumerate(samples)
         )
+        return sum((run.theta[j] - target[j]) ** 2 for run in runs)
 
     return opacus | {"AdaSSP": (baselines.adassp, {"ridge": min(RIDGES, key=error)})}
 
