@@ -312,3 +312,14 @@ def test_no_model_is_released_with_a_log_among_its_parameters(keyed):
     held.update({"worst row 17": 0.5}) if keyed else held.append(0.5)
     with pytest.raises(ValueError, match="held holds entries that are not parameters"):
         private(model).release_model(X, Y, seed=0)
+
+
+def test_no_name_hides_a_log_in_a_released_model():
+    count = 140_871
+    model = Net(lambda m, x: m.linear(x), held=nn.ParameterList(), heads=nn.ModuleDict({f"seen {count}": None}))
+    model.args, model.kwargs, model.held.values = argparse.Namespace(count=count), {"count": count}, [count]
+    model.linear.device, model.linear.self, model.linear.dtype = count, count, {"count": count}
+    model.register_parameter(f"parameter {count}", None)
+    model.register_buffer(f"buffer {count}", torch.zeros(1), persistent=False)
+    text = repr([vars(layer) for layer in private(model).release_model(X, Y, seed=0).modules()])
+    assert str(count) not in text and "'in_features': 4" in text

@@ -21,6 +21,7 @@ DELETED, EMPTIED, ZEROED = "deleted", "emptied", "zeroed"
 DEEPEST, LONGEST = 6, 2000  # of a path, and of a container that may be a setting
 
 _MACHINERY = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
+_ENTRIES = frozenset({"_keys", "_size"})  # of a parameter container
 _SCALARS = (bool, int, float, str, np.number, np.bool_, type(None), enum.Enum, torch.dtype, torch.device, slice, range)
 _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.MethodDescriptorType, types.ModuleType)
 _KEPT = (*_SCALARS, *_CODE, logging.Logger)
@@ -54,18 +55,14 @@ def parameters(module: nn.Module) -> dict[str, nn.Parameter]:
 
 
 def attributes(module: nn.Module) -> dict[Path, Any]:
-    """What training may have left in it: all attributes and buffers but the settings of torch's own layers."""
+    """What training may have left in it: attributes, buffers and empty entries, but no setting of torch's layers."""
     found = {}
     for _, layer in layers(module):
-        own = [kind for kind in type(layer).__mro__ if kind.__module__.startswith("torch.nn.")]
-        settings = {name for kind in own for name in (*_arguments(kind), *vars(kind).get("__constants__", ()))}
-        settings |= {"_keys", "_size"} if isinstance(layer, (nn.ParameterDict, nn.ParameterList)) else set()
-        for name, value in (*vars(layer).items(), *layer._buffers.items()):
-            if (
-                name not in _MACHINERY
-                and not _is_weight(layer, name)
-                and (name not in settings or _holds_values(value))
-            ):
+        settings = {name for kind in type(layer).__mro__ for name in _settings(kind)}
+        own = _MACHINERY | _ENTRIES if isinstance(layer, (nn.ParameterDict, nn.ParameterList)) else _MACHINERY
+        empty = [(name, None) for name, entry in (layer._parameters | layer._modules).items() if entry is None]
+        for name, value in (*vars(layer).items(), *layer._buffers.items(), *empty):
+            if name not in own and not _is_weight(layer, name) and not (name in settings and _is_plain(value)):
                 found[id(layer), name] = value
     return found
 
@@ -134,7 +131,7 @@ def skeleton(module: nn.Module, values: dict[int, nn.Parameter], filler: float, 
         new._buffers.update(
             {k: v if v is None else v.detach().clone() for k, v in layer._buffers.items() if _is_weight(layer, k)}
         )
-        new._non_persistent_buffers_set.update(layer._non_persistent_buffers_set)
+        new._non_persistent_buffers_set.update(layer._non_persistent_buffers_set & new._buffers.keys())
         vars(new).update(parts(((k, v) for k, v in vars(layer).items() if k not in _MACHINERY), (id(layer),)))
     return made[id(unwrapped(module))]
 
@@ -146,9 +143,14 @@ def set_mode(module: nn.Module, training: bool) -> nn.Module:
     return module
 
 
-def _arguments(kind: type) -> Collection[str]:
+def _settings(kind: type) -> Collection[str]:
+    """The names under which one of torch's layers keeps what it was made with. A container keeps nothing so."""
+    if not kind.__module__.startswith("torch.nn.") or kind.__module__ == nn.Sequential.__module__:
+        return ()
     start = vars(kind).get("__init__")
-    return inspect.signature(start).parameters if inspect.isfunction(start) else ()
+    arguments = list(inspect.signature(start).parameters.values())[1:] if inspect.isfunction(start) else []
+    named = {each.name for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
+    return (named - {"device", "dtype"}) | set(vars(kind).get("__constants__", ()))
 
 
 def _is_weight(layer: nn.Module, name: str) -> bool:
@@ -156,8 +158,8 @@ def _is_weight(layer: nn.Module, name: str) -> bool:
     return isinstance(layer, nn.modules.loss._Loss) and name in ("weight", "pos_weight")
 
 
-def _holds_values(value: Any) -> bool:
-    return isinstance(value, (Tensor, np.ndarray))
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, (tuple, list)) else isinstance(value, _SCALARS)
 
 
 def _filled(value: Tensor | np.ndarray, filler: float, device: Any) -> Any:
