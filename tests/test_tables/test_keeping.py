@@ -118,3 +118,17 @@ def test_the_warning_filters_are_left_alone_while_that_thread_runs(monkeypatch):
 def test_reading_goes_on_where_no_thread_may_start(monkeypatch):
     monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
     assert list(overlapped(abs, iter([-1, -2]))) == [1, 2]
+
+
+@pytest.mark.parametrize("failures", [1, 2])
+def test_no_item_is_lost_when_threads_can_start_again(monkeypatch, failures):
+    start, attempts = threading.Thread.start, []
+
+    def limited(thread):
+        attempts.append(thread)
+        if len(attempts) <= failures:
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", limited)
+    assert list(overlapped(abs, iter(range(1, 7)))) == [1, 2, 3, 4, 5, 6]

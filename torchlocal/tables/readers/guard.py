@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -48,15 +49,17 @@ def overlapped(work: Callable[[T], U], items: Iterator[T]) -> Iterator[U]:
     with ThreadPoolExecutor(1) as worker:
         while item is not None:
             try:
-                coming = [worker.submit(copy_context().run, _next, items)]
-            except RuntimeError:  # the main thread has ended, so no other may start
-                coming = []
+                coming = worker.submit(copy_context().run, _next, items)
+            except RuntimeError:
+                # No thread may start. The job stays queued, and would take an item if a later one did.
+                yield from map(work, chain([item], items))
+                return
             try:
                 result = work(item)
             finally:
-                wait(coming)
+                wait([coming])
             yield result
-            item = coming[0].result() if coming else next(items, None)
+            item = coming.result()
 
 
 def _next(items: Iterator[T]) -> T | None:
