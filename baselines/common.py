@@ -63,12 +63,12 @@ def standardised(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool,
     design = given.by_column().design
     ball = Ball(math.sqrt(design.quadratic_bound(np.eye(design.size))))
     x, targets = rows.gather()
-    outcomes = targets == given.loss.labels[1] if given.loss.labels else targets
+    outcomes = 2 * (targets == given.loss.labels[1]) - 1 if given.loss.labels else targets
     return Standardised(*read(x, outcomes, given.loss, ball, False), design)
 
 
 def _require_bounded(loss: GLMLoss) -> None:
-    if isinstance(loss, GLMLoss) and not loss.bounded:
+    if not criterion(loss).loss.bounded:
         raise ValueError(f"this baseline needs a loss with finite constants, which {type(loss).__name__} is not")
 
 

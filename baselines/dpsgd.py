@@ -131,7 +131,7 @@ def dp_sgd(
                 features, outcomes = x.index_select(0, index), target.index_select(0, index)
             optimizer.zero_grad()
             prediction = private(features)[:, 0]
-            slope = loss.slope(prediction.detach().double(), outcomes).nan_to_num(0.0)
+            slope = problem.loss.slope(prediction.detach().double(), outcomes).nan_to_num(0.0)
             prediction.backward(slope.clamp(-MAX_SLOPE, MAX_SLOPE).float())
             optimizer.pre_step()
             weight.grad = weight.grad / (rows.n / batches) + noise[step]  # type: ignore[operator]

@@ -55,7 +55,8 @@ def objective_perturbation(
     problem, rows = data.problem, data.rows
     l2, mu = calibrate(problem, rows.n, epsilon, delta, setting, share)
     # A larger penalty is more private still. This one keeps float64's rounding below one row's gradient.
-    l2 = max(l2, precision.HEADROOM * precision.EPSILON * rows.n * loss.max_curvature * problem.design.radius() ** 2)
+    row_curvature = problem.loss.max_curvature * problem.design.radius() ** 2
+    l2 = max(l2, precision.HEADROOM * precision.EPSILON * rows.n * row_curvature)
     noise = NoiseSource(mu, seed=seed)
     tilt = noise.gaussian(np.zeros(problem.design.size), _gradient_sensitivity(problem, rows.n), 1.0)
     theta = ridge_fit(problem, rows, l2, data.start(start), centre=-tilt / l2)

@@ -186,14 +186,19 @@ def test_one_huge_outcome_does_not_overflow_dp_sgd():
     assert np.abs(fit.theta).max() < 1
 
 
-def test_a_loss_with_labels_of_its_own_keeps_its_sign():
-    class Reversed(GLMLoss):
-        def forward(self, prediction, target):
-            return LogisticLoss()(prediction, 2 - target)
+class Relabelled(GLMLoss):
+    def forward(self, prediction, target):
+        return LogisticLoss()(prediction, target == self.labels[1])
 
-    loss = Reversed(1, 0.25, 1, labels=(2.0, 1.0))
-    fit = baselines.objective_perturbation(X, Y, loss, Box(-1, 1), epsilon=8, delta=1e-6, seed=0)
-    assert fit.theta == pytest.approx(THETA, abs=0.03)
+
+@pytest.mark.parametrize(
+    "loss", [Relabelled(1, 0.25, 1, labels=labels) for labels in [(2.0, 1.0), (0.2, 0.9)]] + [torch.nn.SoftMarginLoss()]
+)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_loss_with_labels_of_its_own_gets_exactly_those(method, loss):
+    given = {"epsilon": 8, "delta": 1e-6, "seed": 0}
+    expected = method(*ARGUMENTS, **given).theta
+    assert method(X, 2 * Y - 1, loss, Box(-1, 1), **given).theta == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("stacked", [False, True])
@@ -206,3 +211,9 @@ def test_tuning_improves_on_a_poor_start(stacked):
         baselines.dp_sgd(*ARGUMENTS, settings=each, seed=0, **given).theta - THETA for each in (poor, best)
     )
     assert np.linalg.norm(after) < np.linalg.norm(before) / 5
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_torchs_unbounded_losses_are_refused_too(method):
+    with pytest.raises(ValueError, match="finite constants, which MSELoss is not"):
+        method(X, Y, torch.nn.MSELoss(), Box(-1, 1), epsilon=1, delta=1e-6)

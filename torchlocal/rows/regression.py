@@ -18,7 +18,8 @@ def targets(batch: Batch, loss: GLMLoss) -> torch.Tensor:
     """The outcomes as the loss takes them: its own labels, or numbers within its range."""
     y = batch.y.reshape(-1).double()
     if loss.labels:
-        return y.clamp(min=0).mul_(loss.labels[1] - loss.labels[0]).add_(loss.labels[0])
+        negative, positive = y.new_tensor(loss.labels)
+        return torch.lerp(negative, positive, y.clamp(min=0))  # exact at both ends
     return y.clamp(*loss.outcome_range)
 
 
