@@ -27,6 +27,7 @@ class Standard:
         radius: a bound on ‖z‖.
         steps: for each coordinate, the departure of a rare value from the usual one, or 0.
         complete: the share of rows that are complete.
+        effects: the features of each factor with several, where a person's own effect is absorbed.
         asked: the features whose coefficients are wanted.
         unsized: those of them, and −1 for the outcome, of whose size neither counts nor a range say anything.
         rarest: the least share of rows that hold the rare values of one of them, or 1.
@@ -39,7 +40,7 @@ class Standard:
         self.loss, self.names, self.complete = problem.loss, problem.names, complete
         self.intercept, self.size, self._domain = design.intercept, design.size, design.domain
         *self.features, self.outcome = columns
-        self._absorbed, self._projection = problem.absorbed or [], design.projection
+        self.effects, self._projection = [f for f in problem.absorbed or [] if len(f) > 1], design.projection
         self.asked, unranged = asked, np.abs(self._domain.bounds()).max(axis=0) >= LARGEST_BOUND
         self.unsized = [j for j in asked if columns[j].guessed and unranged[j]] + [-1] * self.outcome.guessed
         self.rarest = min((sum(share for _, share in columns[j].rare()) or 1.0 for j in asked), default=1.0)
@@ -100,7 +101,7 @@ class Standard:
             # Noise can leave no room for the reference level, which is then given that of an average one.
             shares, total = means[factor], means[factor].sum() * (1 + (len(factor) > 1) / len(factor))
             covariance[np.ix_(factor, factor)] = np.diag(shares) - np.outer(shares, shares) / max(total, 1)
-        for factor in (factor for factor in self._absorbed if len(factor) > 1):
+        for factor in self.effects:
             shares = np.array([self.features[j].shares[1] for j in factor])
             total = max(shares.sum() * (1 + 1 / len(factor)), 1)
             covariance[np.ix_(factor, factor)] = tuning.WITHIN**2 * (np.diag(shares) - np.outer(shares, shares) / total)
@@ -109,17 +110,26 @@ class Standard:
         moment[: len(means), : len(means)] += covariance / np.outer(self._scale, self._scale)
         return moment
 
-    def floor(self) -> Array:
+    def floor(self, patterns: Array | None = None) -> Array:
         """The covariance that each rare value would add for each share of the rows that it had.
 
         A factor's reference level counts as one level like the others. It is told apart by all their columns together,
-        and with a floor under each of those, its effect would be shrunk away.
+        and with a floor under each of those, its effect would be shrunk away. Nor is there any along `patterns`, where
+        it would hide how well they mimic a column.
         """
         floor = np.diag(self.steps**2)
-        for factor in self._absorbed:
-            if len(factor) > 1:
-                floor[np.ix_(factor, factor)] -= np.outer(self.steps[factor], self.steps[factor]) / (len(factor) + 1)
+        for factor in self.effects:
+            floor[np.ix_(factor, factor)] -= np.outer(self.steps[factor], self.steps[factor]) / (len(factor) + 1)
+        for pattern in () if patterns is None else patterns.T:
+            pull = floor @ pattern
+            floor -= np.outer(pull, pull) / max(pattern @ pull, 1e-200)
         return floor
+
+    def rise(self, factor: range) -> Array:
+        """The combination of a factor's features that is the position of a row's level."""
+        rise = np.zeros(self.size)
+        rise[factor] = np.arange(1, len(factor) + 1) * self._scale[factor]
+        return rise
 
     def rare_values(self, j: int) -> list[tuple[float, float]]:
         """(standard value, share of all rows) for the rare values of feature j."""

@@ -137,7 +137,7 @@ class Walk:
         """Whether, for all that can be seen, the loss may be flat along v."""
         influence = self.influence
         resolution, vague = influence.resolution(self.curvature), max(self.explained, self.doubt) > tuning.WARN_DOUBT
-        tied = resolution < 0.5 and any(j in self.pilot.tied for j in influence.asked)
+        tied = (resolution < 0.5 or not influence.penalty) and any(j in self.pilot.tied for j in influence.asked)
         moving = vague or influence.corrected > tuning.SETTLED_CORRECTION
         return tied or (vague and influence.hidden) or resolution < tuning.UNRESOLVED[int(moving)] or self.running()
 

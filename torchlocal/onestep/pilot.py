@@ -36,7 +36,7 @@ class Pilot:
 
     Attributes:
         theta: the standard parameter reached, and `covariance` that of its error in whitened coordinates.
-        tied: numeric columns that determine each other.
+        tied: columns that determine each other.
         settled: whether the last round was limited by noise, and not by its distance from the fit.
     """
 
@@ -47,7 +47,7 @@ class Pilot:
         self._gradients: list[_Gradient] = []
         self._moved, self._last_share, self._wide_and_known = 0.0, 0.0, False
         standard.limit_penalty(self.objective.level)
-        moment, self.tied = second_moment(asker, standard)
+        moment, self.tied, mimics = second_moment(asker, standard)
 
         curvature, nonlinear = standard.complete * self.objective.level, self.objective.nonlinear
         ease = self._ease(asker, curvature)
@@ -56,7 +56,7 @@ class Pilot:
             float(np.clip(tuning.ROUND_SHARE / ease, least * asker.plenty, most)) * asker.noise.left / (1 + nonlinear)
         )
         self._room = _room(ease, share)
-        self.geometry = Geometry(standard, moment, curvature, standard.floor() * tuning.FLOOR / (self._room * p))
+        self.geometry = Geometry(standard, moment, curvature, standard.floor(mimics) * tuning.FLOOR / (self._room * p))
         reserve = (1 - tuning.APPROACH_SHARE) * asker.noise.left
         for count in range(1, MAX_ROUNDS + 1):
             # A short step may be mere noise, so a nonlinear fit must settle twice, the second time on more budget.

@@ -43,6 +43,9 @@ FAR_ROWS = 25.0  # times a narrow cluster's variance: rows outside it that add l
 WITHIN = 0.9  # of an indicator's spread: what is left once the mean of a person's few rows is taken off
 GUESS_ROOM = 2.0  # times its guessed size, for a control of which no row could be seen
 ENTANGLED = 0.08  # the share of rows from which a level's rows are short enough to whiten with the numbers
+PATTERN_ROWS = 3.0  # the rows that a person is taken to have, for the clip of a column's products with the years
+PATTERN_FLOOR = 0.2  # of an average year's share of the rows: the least that one is taken to have in those products
+PATTERN_PART = 0.1  # of a column's variance: if the years explain less, the pilot's own rounds can find it
 WHITENING_NOISE = 0.06  # of the numeric columns' eigenvalues: each round can then stretch an axis tenfold
 SETTLED_WHITENING = 0.15  # the least eigenvalue from which the pilot's own rounds can finish the job
 

@@ -34,5 +34,12 @@ class Weighting:
         return cls(uneven, weight, math.log(exposure / complete))
 
 
+def equal_parts(units: Units) -> Tensor:
+    """Each row's share of its unit, in which all complete rows count alike."""
+    if units.owner is None or units.complete is None:
+        return torch.ones_like(units.y)
+    return units.complete / units.each(units.total(units.complete.double()).clamp(min=1))
+
+
 def _weights(units: Units) -> Tensor:
     return units.weight * torch.ones_like(units.y)

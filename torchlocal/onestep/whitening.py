@@ -8,36 +8,50 @@ import math
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.onestep import queries, surveys, tuning
+from torchlocal.onestep import patterns, queries, surveys, tuning
 from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.geometry import CONDITION, lifted, pooled, roots
 from torchlocal.onestep.queries import Asker, Units, Vectors
+from torchlocal.onestep.weighting import equal_parts
 
-MAX_ROUNDS = 8
+MAX_ROUNDS, MAX_PATTERNS = 8, 2
 
 
-def second_moment(asker: Asker, standard: Standard) -> tuple[Array, list[int]]:
-    """(a rough E[zzᵀ] over complete rows, any numeric columns that determine each other)."""
-    moment, d = standard.moment(), len(standard.features)
+def second_moment(asker: Asker, standard: Standard) -> tuple[Array, list[int], Array]:
+    """(a rough E[zzᵀ] over complete rows, any columns that determine each other, the patterns that mimic numbers)."""
+    found = patterns.rises(standard)
+    moment, tied = _whitened(asker, standard, standard.moment(), found)
+    for _ in range(MAX_PATTERNS):
+        if tied or (more := patterns.extended(asker, standard, moment, found)).shape == found.shape:
+            break
+        found = more
+        moment, tied = _whitened(asker, standard, moment, found)
+    return moment, tied, found
+
+
+def _whitened(asker: Asker, standard: Standard, moment: Array, mimics: Array) -> tuple[Array, list[int]]:
+    """`moment`, with what the numeric columns and `mimics` are found to share, and the columns that are tied."""
+    d = len(standard.features)
     dense = [j for j in range(standard.size) if j == d or not standard.steps[j]]
-    q, block = len(dense), np.ix_(dense, dense)
+    basis = np.c_[np.eye(standard.size)[:, dense], mimics]
+    q, block = basis.shape[1], basis.T @ moment @ basis
     if q == standard.intercept:
         return moment, []
     needed = asker.share_for(tuning.ROOM * q, tuning.WHITENING_NOISE * standard.complete / math.sqrt(q))
     if needed > 25 * tuning.COUNT_SHARE:  # the noise would be five times what is wanted
         return moment, []
 
-    known, tied, share = moment[block], [], min(needed, tuning.COUNT_SHARE) * asker.noise.left
+    known, tied, share = block, [], min(needed, tuning.COUNT_SHARE) * asker.noise.left
     for _ in range(MAX_ROUNDS):
-        known, least = _round(asker, dense, known, standard.complete, share)
+        known, least = _round(asker, basis, known, standard.complete, share)
         values, vectors = np.linalg.eigh(known)
         if (null := values < 100 * CONDITION * values[-1]).any():
             # No row lies along these directions, so stretching them would only magnify rounding.
-            tied = [j for j, part in zip(dense, (vectors[:, null] ** 2).sum(1), strict=True) if part > 0.02 and j < d]
+            parts = zip(np.abs(basis).argmax(axis=0).tolist(), (vectors[:, null] ** 2).sum(1), strict=True)
+            tied = sorted({j for j, part in parts if part > 0.02 and j < d})
             known = (vectors * np.where(null, tuning.SETTLED_WHITENING, values)) @ vectors.T
         if null.any() or least > tuning.SETTLED_WHITENING:
             break
@@ -46,18 +60,18 @@ def second_moment(asker: Asker, standard: Standard) -> tuple[Array, list[int]]:
     # The other columns keep their means, and stay uncorrelated with these.
     known = known / known[-1, -1] if standard.intercept else known
     if standard.intercept and not np.delete(moment[dense], dense, axis=1).any():
-        moment[block] = known
+        moment[np.ix_(dense, dense)] = known
         return moment, tied
-    through = np.linalg.lstsq(moment[block], moment[dense], rcond=None)[0]
-    return moment + through.T @ (known - moment[block]) @ through, tied
+    through = np.linalg.lstsq(block, basis.T @ moment, rcond=None)[0]
+    return moment + through.T @ (known - block) @ through, tied
 
 
-def _round(asker: Asker, columns: list[int], known: Array, complete: float, share: float) -> tuple[Array, float]:
+def _round(asker: Asker, basis: Array, known: Array, complete: float, share: float) -> tuple[Array, float]:
     """(the second moment, its least eigenvalue in the coordinates that `known` whitens)."""
-    (frame, inverse), q = roots(known), len(columns)
+    (frame, inverse), q = roots(known), len(known)
 
     def whitened(units: Units) -> tuple[Tensor, Vectors]:
-        return _shares(units), Vectors.product(units.x if q == units.x.shape[1] else units.x[:, columns], frame)
+        return equal_parts(units), Vectors.product(units.x, basis @ frame)
 
     (answer,) = asker.ask([queries.outer_sum(whitened, tuning.ROOM * q, share)])
     moment, error = pooled(complete * np.eye(q), answer, math.inf)
@@ -69,7 +83,7 @@ def _round(asker: Asker, columns: list[int], known: Array, complete: float, shar
         each = min(asker.share_for(math.sqrt(2), tuning.COUNT_NOISE * complete), share / len(weak))
         asked = [
             (
-                partial(_size, columns, frame @ vectors[:, i]),
+                partial(_size, basis @ frame @ vectors[:, i]),
                 surveys.Grid(values[i] ** 0.5 / 4, tuning.COARSE_BINS),
                 each,
             )
@@ -80,13 +94,6 @@ def _round(asker: Asker, columns: list[int], known: Array, complete: float, shar
     return inverse @ (vectors * values) @ vectors.T @ inverse, float(values.min())
 
 
-def _size(columns: list[int], direction: Array, units: Units) -> Tensor:
-    sizes = (units.x[:, columns] @ units.x.new_tensor(direction)).abs()
-    return sizes if units.owner is None else units.spread(units.total(_shares(units) * sizes.square()).sqrt())
-
-
-def _shares(units: Units) -> Tensor:
-    """Each row's share of its unit, in which all complete rows count alike."""
-    if units.owner is None or units.complete is None:
-        return torch.ones_like(units.y)
-    return units.complete / units.each(units.total(units.complete.double()).clamp(min=1))
+def _size(direction: Array, units: Units) -> Tensor:
+    sizes = (units.x @ units.x.new_tensor(direction)).abs()
+    return sizes if units.owner is None else units.spread(units.total(equal_parts(units) * sizes.square()).sqrt())
