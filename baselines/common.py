@@ -69,7 +69,8 @@ def standardised(X: Any, y: Any, loss: GLMLoss, domain: Domain, intercept: bool,
 
 def _require_bounded(loss: GLMLoss) -> None:
     if not criterion(loss).loss.bounded:
-        raise ValueError(f"this baseline needs a loss with finite constants, which {type(loss).__name__} is not")
+        name = getattr(loss, "__name__", type(loss).__name__)
+        raise ValueError(f"this baseline needs a loss with finite constants, which {name} is not")
 
 
 def ridge_slack(problem: Problem, n: int, l2: float, centre: float = 0.0) -> float:

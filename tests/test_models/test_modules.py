@@ -319,6 +319,9 @@ def test_no_name_hides_a_log_in_a_released_model():
     model = Net(lambda m, x: m.linear(x), held=nn.ParameterList(), heads=nn.ModuleDict({f"seen {count}": None}))
     model.args, model.kwargs, model.held.values = argparse.Namespace(count=count), {"count": count}, [count]
     model.linear.device, model.linear.self, model.linear.dtype = count, count, {"count": count}
+    model.held._keys, model.spare = [count], nn.Threshold(float(count), 0)
+    model.criteria = nn.ModuleList([nn.BCEWithLogitsLoss(pos_weight=torch.tensor([count * 1.0])), nn.HuberLoss()])
+    model.criteria[1].delta = float(count)
     model.register_parameter(f"parameter {count}", None)
     model.register_buffer(f"buffer {count}", torch.zeros(1), persistent=False)
     text = repr([vars(layer) for layer in private(model).release_model(X, Y, seed=0).modules()])

@@ -21,7 +21,7 @@ DELETED, EMPTIED, ZEROED = "deleted", "emptied", "zeroed"
 DEEPEST, LONGEST = 6, 2000  # of a path, and of a container that may be a setting
 
 _MACHINERY = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
-_ENTRIES = frozenset({"_keys", "_size"})  # of a parameter container
+_ENTRIES = {nn.ParameterDict: "_keys", nn.ParameterList: "_size"}
 _SCALARS = (bool, int, float, str, np.number, np.bool_, type(None), enum.Enum, torch.dtype, torch.device, slice, range)
 _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.MethodDescriptorType, types.ModuleType)
 _KEPT = (*_SCALARS, *_CODE, logging.Logger)
@@ -55,16 +55,20 @@ def parameters(module: nn.Module) -> dict[str, nn.Parameter]:
 
 
 def attributes(module: nn.Module) -> dict[Path, Any]:
-    """What training may have left in it: attributes, buffers and empty entries, but no setting of torch's layers."""
+    """What training may have left in it: attributes, buffers and empty entries, but no size or switch of torch's."""
     found = {}
     for _, layer in layers(module):
-        settings = {name for kind in type(layer).__mro__ for name in _settings(kind)}
-        own = _MACHINERY | _ENTRIES if isinstance(layer, (nn.ParameterDict, nn.ParameterList)) else _MACHINERY
+        own, named = _MACHINERY | {name for kind, name in _ENTRIES.items() if isinstance(layer, kind)}, settings(layer)
         empty = [(name, None) for name, entry in (layer._parameters | layer._modules).items() if entry is None]
         for name, value in (*vars(layer).items(), *layer._buffers.items(), *empty):
-            if name not in own and not _is_weight(layer, name) and not (name in settings and _is_plain(value)):
+            if name not in own and not (name in named and isinstance(value, (int, str, type(None)))):
                 found[id(layer), name] = value
     return found
+
+
+def settings(layer: nn.Module) -> set[str]:
+    """The names under which torch's classes keep what a layer was made with, and which its `repr` needs."""
+    return {name for kind in type(layer).__mro__ for name in _settings(kind)}
 
 
 def refuse_mixed_containers(module: nn.Module) -> None:
@@ -128,9 +132,9 @@ def skeleton(module: nn.Module, values: dict[int, nn.Parameter], filler: float, 
         nn.Module.__init__(new)
         for store in ("_parameters", "_buffers", "_modules"):
             getattr(new, store).update(parts(getattr(layer, store).items(), (id(layer),)))
-        new._buffers.update(
-            {k: v if v is None else v.detach().clone() for k, v in layer._buffers.items() if _is_weight(layer, k)}
-        )
+        for name, weight in layer._buffers.items():
+            if weight is not None and _is_weight(layer, name) and (id(layer), name) not in edits:
+                new._buffers[name] = weight.detach().clone()
         new._non_persistent_buffers_set.update(layer._non_persistent_buffers_set & new._buffers.keys())
         vars(new).update(parts(((k, v) for k, v in vars(layer).items() if k not in _MACHINERY), (id(layer),)))
     return made[id(unwrapped(module))]
@@ -144,22 +148,18 @@ def set_mode(module: nn.Module, training: bool) -> nn.Module:
 
 
 def _settings(kind: type) -> Collection[str]:
-    """The names under which one of torch's layers keeps what it was made with. A container keeps nothing so."""
+    """A container's arguments are its entries, and no settings."""
     if not kind.__module__.startswith("torch.nn.") or kind.__module__ == nn.Sequential.__module__:
         return ()
     start = vars(kind).get("__init__")
     arguments = list(inspect.signature(start).parameters.values())[1:] if inspect.isfunction(start) else []
     named = {each.name for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
-    return (named - {"device", "dtype"}) | set(vars(kind).get("__constants__", ()))
+    return (named - {"device", "dtype", "size_average", "reduce"}) | set(vars(kind).get("__constants__", ()))
 
 
 def _is_weight(layer: nn.Module, name: str) -> bool:
-    """A loss's class weights are public."""
+    """The class weights of a loss that is in use are public."""
     return isinstance(layer, nn.modules.loss._Loss) and name in ("weight", "pos_weight")
-
-
-def _is_plain(value: Any) -> bool:
-    return all(map(_is_plain, value)) if isinstance(value, (tuple, list)) else isinstance(value, _SCALARS)
 
 
 def _filled(value: Tensor | np.ndarray, filler: float, device: Any) -> Any:

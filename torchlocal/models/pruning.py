@@ -53,7 +53,8 @@ def edits(model: nn.Module, form: Form, keep: Collection[str]) -> copies.Edits:
         for key, part in copies.children(value).items() if len(path) < copies.DEEPEST else ():
             prune((*path, key), part, not isinstance(value, (list, tuple)))
 
+    settings = {(id(layer), name) for _, layer in copies.layers(model) for name in copies.settings(layer)}
     for path, value in found.items():
         if path not in [paths[name] for name in keep]:
-            prune(path, value, True)
+            prune(path, value, path not in settings)
     return made
