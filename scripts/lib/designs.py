@@ -27,6 +27,7 @@ DESIGNS: dict[str, tuple[str, str, str, dict[str, Any]]] = {
     "instrument": ("wooldridge/401ksubs", "pira ~ inc + age + [p401k ~ e401k]", "p401k", {}),
     "panel": (RAND, "lnmeddol ~ logc + disea + female + xage", "logc", {"person": "zper"}),
     "fixed effects": (WOMEN, "hours ~ msp + tenure | idcode + year", "msp", {"person": "idcode"}),
+    "experience beside years": (WOMEN, "hours ~ ttl_exp + msp | idcode + year", "ttl_exp", {"person": "idcode"}),
 }
 
 
@@ -88,6 +89,17 @@ def clusters(spread: float, generator: np.random.Generator, **privacy: Any) -> d
     return _interval(release, 0.2) | {"units": len(x), "plain": 2 * np.sqrt(spread**2 / 40 + 1 / len(x))}
 
 
+def confounded(by_factor: bool, n: int, generator: np.random.Generator, **privacy: Any) -> dict[str, Any]:
+    """A term that 20 sites, or 15 numbers, explain to about 85%. They drive the outcome too."""
+    frame = pd.DataFrame(generator.normal(size=(n, 15))).add_prefix("z")
+    controls, site = " + ".join(frame), generator.integers(20, size=n)
+    shared = 2**0.5 * np.cos(site) if by_factor else frame.sum(axis=1) / 15**0.5
+    x = shared + 0.4 * generator.normal(size=n)
+    frame = frame.assign(site=site, x=x, y=0.3 * x + shared + 0.7 * generator.normal(size=n))
+    (release,) = regress(f"y ~ x + {'C(site)' if by_factor else controls}", frame, term="x", **privacy)
+    return _interval(release, 0.3) | {"units": n, "plain": 0.7 / 0.4 / n**0.5}
+
+
 CASES: dict[str, Callable[..., dict[str, Any]]] = {
     **{name: partial(resampled, name) for name in DESIGNS},
     "joint test of three nulls": three_nulls,
@@ -95,6 +107,8 @@ CASES: dict[str, Callable[..., dict[str, Any]]] = {
     "three useless instruments": partial(useless, 3),
     "40 clusters, strong": partial(clusters, 0.3),
     "40 clusters, weak": partial(clusters, 0.03),
+    "confounded by 20 sites": partial(confounded, True, 10_000),
+    "confounded by 15 numbers": partial(confounded, False, 5000),
 }
 
 

@@ -27,20 +27,28 @@ class Standard:
         radius: a bound on ‖z‖.
         steps: for each coordinate, the departure of a rare value from the usual one, or 0.
         complete: the share of rows that are complete.
-        effects: the features of each factor with several, where a person's own effect is absorbed.
+        effects: the features of each factor that has several, and a reference level.
+        absorbed: whether each person's own effect is.
         asked: the features whose coefficients are wanted.
         unsized: those of them, and −1 for the outcome, of whose size neither counts nor a range say anything.
         rarest: the least share of rows that hold the rare values of one of them, or 1.
     """
 
     def __init__(
-        self, problem: Problem, columns: list[Column], complete: float, asked: list[int], weighting: Weighting
+        self,
+        problem: Problem,
+        columns: list[Column],
+        complete: float,
+        asked: list[int],
+        weighting: Weighting,
+        factors: list[range],
     ) -> None:
         design, self.weighting = problem.design, weighting
         self.loss, self.names, self.complete = problem.loss, problem.names, complete
         self.intercept, self.size, self._domain = design.intercept, design.size, design.domain
         *self.features, self.outcome = columns
-        self.effects, self._projection = [f for f in problem.absorbed or [] if len(f) > 1], design.projection
+        self.absorbed, self._factors, self._projection = problem.absorbed is not None, factors, design.projection
+        self.effects = [factor for factor in problem.absorbed or factors * self.intercept if len(factor) > 1]
         self.asked, unranged = asked, np.abs(self._domain.bounds()).max(axis=0) >= LARGEST_BOUND
         self.unsized = [j for j in asked if columns[j].guessed and unranged[j]] + [-1] * self.outcome.guessed
         self.rarest = min((sum(share for _, share in columns[j].rare()) or 1.0 for j in asked), default=1.0)
@@ -97,11 +105,11 @@ class Standard:
         """E[zzᵀ] over complete rows, if the columns were independent but for the levels of one factor."""
         means = np.array([column.mean for column in self.features])
         covariance = np.diag([column.variance for column in self.features])
-        for factor in self._domain.factors():
+        for factor in self._factors:
             # Noise can leave no room for the reference level, which is then given that of an average one.
             shares, total = means[factor], means[factor].sum() * (1 + (len(factor) > 1) / len(factor))
             covariance[np.ix_(factor, factor)] = np.diag(shares) - np.outer(shares, shares) / max(total, 1)
-        for factor in self.effects:
+        for factor in self.effects * self.absorbed:
             shares = np.array([self.features[j].shares[1] for j in factor])
             total = max(shares.sum() * (1 + 1 / len(factor)), 1)
             covariance[np.ix_(factor, factor)] = tuning.WITHIN**2 * (np.diag(shares) - np.outer(shares, shares) / total)

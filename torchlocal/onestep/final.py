@@ -137,7 +137,7 @@ class Walk:
         """Whether, for all that can be seen, the loss may be flat along v."""
         influence = self.influence
         resolution, vague = influence.resolution(self.curvature), max(self.explained, self.doubt) > tuning.WARN_DOUBT
-        tied = (resolution < 0.5 or not influence.penalty) and any(j in self.pilot.tied for j in influence.asked)
+        tied = (resolution < 0.5 or self.pilot.standard.absorbed) and any(j in self.pilot.tied for j in influence.asked)
         moving = vague or influence.corrected > tuning.SETTLED_CORRECTION
         return tied or (vague and influence.hidden) or resolution < tuning.UNRESOLVED[int(moving)] or self.running()
 
@@ -171,7 +171,8 @@ class Walk:
         flat = min(math.hypot(noise, sampling, pilot_std) / self.linear_range(), 7) ** 2
         private = math.hypot(noise, pilot_std)
         stretch *= 1 + tuning.FLATTENING * flat * (private / max(private, tuning.FLAT_NOISE * sampling)) ** 2
-        return self._hedged(Estimate(self._origin + place, noise, sampling, pilot_std, clip_std, float(stretch)))
+        found = self._hedged(Estimate(self._origin + place, noise, sampling, pilot_std, clip_std, float(stretch)))
+        return replace(found, pilot_std=math.hypot(found.pilot_std, influence.shortfall(c) * place))
 
     def _hedged(self, found: Estimate) -> Estimate:
         """Where the rows say nothing the interval is wide, and steps that know less than the pilot give way to it."""

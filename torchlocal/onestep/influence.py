@@ -128,6 +128,18 @@ class Influence:
         """The part of vᵀHv that is expected to come from v's own error."""
         return float((self._covariance * self._inner).sum())
 
+    def shortfall(self, curvature: float) -> float:
+        """How far a walk along v may stop short, over its length, where vᵀHv = `curvature`.
+
+        Under a noisy Hessian both v and the pilot undo only part of a strong confounding, so their errors line up.
+        """
+        geometry, way = self.pilot.geometry, self._point - self._start
+        corrected = max(float(way @ self._inner @ way) - self.excess_curvature(), 0)
+        confounded = max(self.pilot.unconfounded(self.direction) - curvature, 0)
+        blur = min(geometry.error**2 * geometry.size, 1.0) ** 2
+        missed = tuning.UNFINISHED * corrected + tuning.UNRESOLVED_PART * blur * confounded
+        return min(missed / curvature, tuning.SHORTEST)
+
     def cross_error(self, curvature: float) -> float:
         """The standard deviation of (v's error)ᵀH(the pilot's error), which one step leaves.
 

@@ -1,7 +1,7 @@
-"""Combinations of the levels of fixed effects that may mimic a numeric column, and so are whitened with the numbers.
+"""Combinations of many columns that mimic an asked one, and so are whitened together with it.
 
-Within a person, whatever grows with time is all but collinear with the years. That is spread over all of their
-columns, and too thinly for a noisy Hessian to show.
+Within a person, whatever grows with time is all but collinear with the years, and a price may be with the products'
+levels. That is spread over all of their columns, and too thinly for a noisy Hessian to show.
 """
 
 import math
@@ -17,35 +17,38 @@ from torchlocal.onestep.weighting import equal_parts
 
 
 def rises(standard: Standard) -> Array:
-    """Each effect's even rise over its levels, as the columns of a matrix."""
+    """Beside a person's own effect, each other effect's even rise over its levels, as the columns of a matrix."""
     found = np.zeros((standard.size, 0))
-    for effect in standard.effects if not standard.steps.all() else ():
+    for effect in standard.effects if standard.absorbed and not standard.steps.all() else ():
         found = _added(standard, found, standard.rise(effect), 0.0)
     return found
 
 
-def extended(asker: Asker, standard: Standard, moment: Array, found: Array) -> Array:
-    """`found`, and what the levels still share with the asked columns, if that is much. `moment` knows of `found`."""
-    asked, levels = [j for j in standard.asked if not standard.steps[j]], [j for f in standard.effects for j in f]
-    if not levels or not 0 < len(asked) <= tuning.FEW_LEVELS:
+def extended(asker: Asker, standard: Standard, moment: Array, found: Array, many: list[int]) -> Array:
+    """`found`, and what the `many` columns still share with the asked ones, if it is much. `moment` knows `found`."""
+    asked, count = [j for j in standard.asked if not standard.steps[j]], len(many)
+    if count <= tuning.FEW_LEVELS or not asked:
         return found
-    frame, spread = np.zeros((standard.size, len(levels))), standard.moment()
-    frame[levels] = roots((spread + tuning.PATTERN_FLOOR / len(levels) * standard.floor())[np.ix_(levels, levels)])[0]
-    clip, share = math.sqrt(1 + len(levels) / tuning.PATTERN_ROWS), tuning.COUNT_SHARE * asker.noise.left / len(asked)
+    clip, complete = math.sqrt(1 + count * tuning.PATTERN_CLIP), standard.complete
+    needed = asker.share_for(2 * clip, tuning.PATTERN_NOISE * complete / math.sqrt(count))
+    share = min(needed, tuning.COUNT_SHARE * min(tuning.FEW_LEVELS / len(asked), 1))
+    if needed > tuning.HOPELESS * share:
+        return found
+    frame, spread = np.zeros((standard.size, count)), standard.moment()
+    frame[many] = roots((spread + tuning.PATTERN_FLOOR / count * standard.floor())[np.ix_(many, many)])[0]
 
     def whitened(units: Units) -> Vectors:
         return Vectors.product(units.x, frame)
 
     def products(j: int) -> queries.Weighted:
-        rest = (
-            np.eye(standard.size)[j] - found @ np.linalg.lstsq(found.T @ moment @ found, found.T @ moment[j], None)[0]
-        )
+        known = np.linalg.lstsq(found.T @ moment @ found, found.T @ moment[j], rcond=None)[0]
+        rest = np.eye(standard.size)[j] - found @ known
         rest /= math.sqrt(max(rest @ moment @ rest, CONDITION))
         return lambda units: (equal_parts(units) * (units.x @ units.x.new_tensor(rest)), units.once(whitened))
 
-    for answer in asker.ask([queries.vector_sum(products(j), clip, share) for j in asked]):
-        chance = (len(levels) + tuning.SIGNIFICANT * math.sqrt(2 * len(levels))) * answer.std**2
-        found = _added(standard, found, frame @ answer.mean, max(chance, tuning.PATTERN_PART * standard.complete**2))
+    for answer in asker.ask([queries.vector_sum(products(j), clip, share * asker.noise.left) for j in asked]):
+        chance = (count + tuning.SIGNIFICANT * math.sqrt(2 * count)) * answer.std**2
+        found = _added(standard, found, frame @ answer.mean, max(chance, tuning.PATTERN_PART * complete**2))
     return found
 
 

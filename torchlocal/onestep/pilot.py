@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlocal.checks import Array
 from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.coordinates import Standard
-from torchlocal.onestep.geometry import Geometry
+from torchlocal.onestep.geometry import Geometry, roots
 from torchlocal.onestep.objective import Objective
 from torchlocal.onestep.pooling import Belief, Reading, pool
 from torchlocal.onestep.queries import Answer, Asker, Query, Units, Vectors, Weighted
@@ -47,7 +47,8 @@ class Pilot:
         self._gradients: list[_Gradient] = []
         self._moved, self._last_share, self._wide_and_known = 0.0, 0.0, False
         standard.limit_penalty(self.objective.level)
-        moment, self.tied, mimics = second_moment(asker, standard)
+        start = second_moment(asker, standard)
+        self.tied, self._plain = start.tied, roots(start.plain)[0]
 
         curvature, nonlinear = standard.complete * self.objective.level, self.objective.nonlinear
         ease = self._ease(asker, curvature)
@@ -56,7 +57,9 @@ class Pilot:
             float(np.clip(tuning.ROUND_SHARE / ease, least * asker.plenty, most)) * asker.noise.left / (1 + nonlinear)
         )
         self._room = _room(ease, share)
-        self.geometry = Geometry(standard, moment, curvature, standard.floor(mimics) * tuning.FLOOR / (self._room * p))
+        self.geometry = Geometry(
+            standard, start.moment, curvature, standard.floor(start.mimics) * tuning.FLOOR / (self._room * p)
+        )
         reserve = (1 - tuning.APPROACH_SHARE) * asker.noise.left
         for count in range(1, MAX_ROUNDS + 1):
             # A short step may be mere noise, so a nonlinear fit must settle twice, the second time on more budget.
@@ -108,6 +111,10 @@ class Pilot:
     def shift_error(self) -> float:
         """The root mean square error of the predictions."""
         return math.sqrt(max(float((self.covariance * self.geometry.whitened).sum()), 0) / self.geometry.curvature)
+
+    def unconfounded(self, direction: Array) -> float:
+        """The curvature vᵀHv that a direction would have, if the columns shared no more than whitening resolved."""
+        return self.geometry.curvature / float(np.square(self._plain @ direction).sum())
 
     def _ease(self, asker: Asker, curvature: float) -> float:
         standard, useful = self.standard, self.standard.complete

@@ -9,7 +9,18 @@ import numpy as np
 from torchlocal.call import Call
 from torchlocal.checks import Array
 from torchlocal.glm.problem import Problem, Targets
-from torchlocal.onestep import columns, covariance, diagnosis, effects, final, influence, screening, statistics, tuning
+from torchlocal.onestep import (
+    columns,
+    covariance,
+    diagnosis,
+    effects,
+    factors,
+    final,
+    influence,
+    screening,
+    statistics,
+    tuning,
+)
 from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.effects import Effect
 from torchlocal.onestep.final import Estimate, Walk
@@ -160,7 +171,8 @@ def _pilot(problem: Problem, rows: Rows, noise: NoiseSource, asked: list[int]) -
     everyone = projected if sampled is rows else columns.projected_rows(rows, problem)
     empty = screening.empty_levels(Asker(everyone, noise), problem, described, screened.complete)
     weighting = Weighting.of(Asker(everyone, noise), screened.complete, problem.design.intercept)
-    standard = Standard(problem, described, screened.complete, asked, weighting)
+    grouped = factors.find(Asker(projected, noise), problem, described, screened.complete)
+    standard = Standard(problem, described, screened.complete, asked, weighting, grouped)
     asker = Asker(standard.rows(rows), noise)
     early = asker if few is rows else Asker(standard.rows(few), noise)
     return asker, early, Pilot(early, standard), diagnosis.about_input(problem.names, screened, empty)

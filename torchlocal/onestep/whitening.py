@@ -5,6 +5,7 @@ cheaper than with every level beside them.
 """
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,31 +21,58 @@ from torchlocal.onestep.weighting import equal_parts
 MAX_ROUNDS, MAX_PATTERNS = 8, 2
 
 
-def second_moment(asker: Asker, standard: Standard) -> tuple[Array, list[int], Array]:
-    """(a rough E[zzᵀ] over complete rows, any columns that determine each other, the patterns that mimic numbers)."""
-    found = patterns.rises(standard)
-    moment, tied = _whitened(asker, standard, standard.moment(), found)
+@dataclass(frozen=True)
+class Start:
+    """
+    Attributes:
+        moment: a rough E[zzᵀ] over complete rows, and `plain` the same before any pattern was learnt.
+        tied: any columns that determine each other.
+        mimics: the patterns, as columns.
+    """
+
+    moment: Array
+    plain: Array
+    tied: list[int]
+    mimics: Array
+
+
+def second_moment(asker: Asker, standard: Standard) -> Start:
+    d, found = len(standard.features), patterns.rises(standard)
+    dense = [j for j in range(standard.size) if j == d or not standard.steps[j]]
+    many = [j for effect in standard.effects for j in effect]
+    moment, tied = _whitened(asker, standard, standard.moment(), dense, found)
+    if _share(asker, standard, len(dense) + found.shape[1]) is None:  # so they can only be taken together
+        many += [j for j in dense if j < d and j not in standard.asked]
+        dense = [j for j in dense if j not in many]
+        moment, tied = _whitened(asker, standard, moment, dense, found) if found.size else (moment, tied)
+    plain = moment
     for _ in range(MAX_PATTERNS):
-        if tied or (more := patterns.extended(asker, standard, moment, found)).shape == found.shape:
+        if set(tied) & set(standard.asked):
+            break
+        if (more := patterns.extended(asker, standard, moment, found, many)).shape == found.shape:
             break
         found = more
-        moment, tied = _whitened(asker, standard, moment, found)
-    return moment, tied, found
+        moment, tied = _whitened(asker, standard, moment, dense, found)
+    return Start(moment, plain, tied, found)
 
 
-def _whitened(asker: Asker, standard: Standard, moment: Array, mimics: Array) -> tuple[Array, list[int]]:
-    """`moment`, with what the numeric columns and `mimics` are found to share, and the columns that are tied."""
-    d = len(standard.features)
-    dense = [j for j in range(standard.size) if j == d or not standard.steps[j]]
-    basis = np.c_[np.eye(standard.size)[:, dense], mimics]
+def _share(asker: Asker, standard: Standard, q: int) -> float | None:
+    """For one round on q columns, if that is worth asking."""
+    needed = asker.share_for(tuning.ROOM * q, tuning.WHITENING_NOISE * standard.complete / math.sqrt(q)) if q else 0
+    share = min(needed, tuning.COUNT_SHARE)
+    return share * asker.noise.left if needed <= tuning.HOPELESS * share else None
+
+
+def _whitened(
+    asker: Asker, standard: Standard, moment: Array, dense: list[int], mimics: Array
+) -> tuple[Array, list[int]]:
+    """`moment`, with what the `dense` columns and `mimics` are found to share, and the columns that are tied."""
+    d, basis = len(standard.features), np.c_[mimics, np.eye(standard.size)[:, dense]]
     q, block = basis.shape[1], basis.T @ moment @ basis
-    if q == standard.intercept:
-        return moment, []
-    needed = asker.share_for(tuning.ROOM * q, tuning.WHITENING_NOISE * standard.complete / math.sqrt(q))
-    if needed > 25 * tuning.COUNT_SHARE:  # the noise would be five times what is wanted
+    if q == standard.intercept or (share := _share(asker, standard, q)) is None:
         return moment, []
 
-    known, tied, share = block, [], min(needed, tuning.COUNT_SHARE) * asker.noise.left
+    known, tied = block, []
     for _ in range(MAX_ROUNDS):
         known, least = _round(asker, basis, known, standard.complete, share)
         values, vectors = np.linalg.eigh(known)
@@ -59,7 +87,7 @@ def _whitened(asker: Asker, standard: Standard, moment: Array, mimics: Array) ->
     tied = tied if len(tied) > 1 else []
     # The other columns keep their means, and stay uncorrelated with these.
     known = known / known[-1, -1] if standard.intercept else known
-    if standard.intercept and not np.delete(moment[dense], dense, axis=1).any():
+    if standard.intercept and not mimics.size and not np.delete(moment[dense], dense, axis=1).any():
         moment[np.ix_(dense, dense)] = known
         return moment, tied
     through = np.linalg.lstsq(block, basis.T @ moment, rcond=None)[0]
