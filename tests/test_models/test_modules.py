@@ -326,3 +326,11 @@ def test_no_name_hides_a_log_in_a_released_model():
     model.register_buffer(f"buffer {count}", torch.zeros(1), persistent=False)
     text = repr([vars(layer) for layer in private(model).release_model(X, Y, seed=0).modules()])
     assert str(count) not in text and "'in_features': 4" in text
+
+
+def test_a_stored_loss_keeps_its_defaults_and_never_its_weights():
+    parts = {"weighted": nn.BCEWithLogitsLoss(pos_weight=torch.tensor([2.5])), "huber": nn.HuberLoss()}
+    model = Net(lambda m, x: m.linear(x.to(m.weighted.pos_weight.device)), **parts)
+    model.linear = nn.Linear(np.int64(4), 1)
+    released = private(model).release_model(X, Y, seed=0)
+    assert (released.weighted.pos_weight.item(), released.huber.delta, released.linear.in_features) == (0, 1, 4)

@@ -7,7 +7,7 @@ import inspect
 import logging
 import types
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -22,6 +22,8 @@ DEEPEST, LONGEST = 6, 2000  # of a path, and of a container that may be a settin
 
 _MACHINERY = frozenset(vars(nn.Module())) | {"_compiled_call_impl"}
 _ENTRIES = {nn.ParameterDict: "_keys", nn.ParameterList: "_size"}
+_NOT_KEPT = ("device", "dtype", "size_average", "reduce")  # arguments that no layer stores
+_WHOLE = (int, str, np.integer, np.bool_, type(None))
 _SCALARS = (bool, int, float, str, np.number, np.bool_, type(None), enum.Enum, torch.dtype, torch.device, slice, range)
 _CODE = (type, types.FunctionType, types.BuiltinFunctionType, types.MethodDescriptorType, types.ModuleType)
 _KEPT = (*_SCALARS, *_CODE, logging.Logger)
@@ -61,7 +63,7 @@ def attributes(module: nn.Module) -> dict[Path, Any]:
         own, named = _MACHINERY | {name for kind, name in _ENTRIES.items() if isinstance(layer, kind)}, settings(layer)
         empty = [(name, None) for name, entry in (layer._parameters | layer._modules).items() if entry is None]
         for name, value in (*vars(layer).items(), *layer._buffers.items(), *empty):
-            if name not in own and not (name in named and isinstance(value, (int, str, type(None)))):
+            if name not in own and not (name in named and _is_structure(layer, name, value)):
                 found[id(layer), name] = value
     return found
 
@@ -132,9 +134,6 @@ def skeleton(module: nn.Module, values: dict[int, nn.Parameter], filler: float, 
         nn.Module.__init__(new)
         for store in ("_parameters", "_buffers", "_modules"):
             getattr(new, store).update(parts(getattr(layer, store).items(), (id(layer),)))
-        for name, weight in layer._buffers.items():
-            if weight is not None and _is_weight(layer, name) and (id(layer), name) not in edits:
-                new._buffers[name] = weight.detach().clone()
         new._non_persistent_buffers_set.update(layer._non_persistent_buffers_set & new._buffers.keys())
         vars(new).update(parts(((k, v) for k, v in vars(layer).items() if k not in _MACHINERY), (id(layer),)))
     return made[id(unwrapped(module))]
@@ -147,19 +146,25 @@ def set_mode(module: nn.Module, training: bool) -> nn.Module:
     return module
 
 
-def _settings(kind: type) -> Collection[str]:
-    """A container's arguments are its entries, and no settings."""
+def _settings(kind: type) -> dict[str, Any]:
+    """With their defaults. A container's arguments are its entries, and no settings."""
     if not kind.__module__.startswith("torch.nn.") or kind.__module__ == nn.Sequential.__module__:
-        return ()
+        return {}
     start = vars(kind).get("__init__")
     arguments = list(inspect.signature(start).parameters.values())[1:] if inspect.isfunction(start) else []
-    named = {each.name for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
-    return (named - {"device", "dtype", "size_average", "reduce"}) | set(vars(kind).get("__constants__", ()))
+    named = {each.name: each.default for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
+    named = dict.fromkeys(vars(kind).get("__constants__", ())) | named
+    return {name: default for name, default in named.items() if name not in _NOT_KEPT}
 
 
-def _is_weight(layer: nn.Module, name: str) -> bool:
-    """The class weights of a loss that is in use are public."""
-    return isinstance(layer, nn.modules.loss._Loss) and name in ("weight", "pos_weight")
+def _is_structure(layer: nn.Module, name: str, value: Any) -> bool:
+    """Whether a setting is a size, a switch or a name, or is still what its class gives by default."""
+
+    def whole(part: Any) -> bool:
+        return all(map(whole, part)) if isinstance(part, tuple) else isinstance(part, _WHOLE)
+
+    defaults = (_settings(kind).get(name) for kind in type(layer).__mro__)
+    return whole(value) or (type(value) is float and value in defaults)
 
 
 def _filled(value: Tensor | np.ndarray, filler: float, device: Any) -> Any:
