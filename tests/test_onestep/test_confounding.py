@@ -1,10 +1,11 @@
 """A term that the other columns explain almost wholly, where they drive the outcome too."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from neighbours import changes
 
-from torchlocal import Box, OneHot, OneStep, Product, SquaredLoss
+from torchlocal import Box, OneHot, OneStep, Product, SquaredLoss, regress
 from torchlocal.onestep import factors
 
 EFFECTS = np.array([0, 0.3, 1.5, 0.6, -0.9, 1.8, 2.7, 0.6, 3.3, 0.9] * 2) + np.arange(20) / 20
@@ -54,3 +55,22 @@ def test_factors_and_patterns_are_learnt_within_their_sensitivities(value):
     other[0] = value
     estimator = OneStep(SquaredLoss(), **GIVEN)
     assert max(changes(lambda rows: estimator.release(rows, y, coordinate=0, seed=0), (X,), (other,))) <= 1 + 1e-9
+
+
+def test_patterns_may_outnumber_the_levels():
+    generator = np.random.default_rng(0)
+    controls, level = generator.normal(size=(20_000, 24)), np.eye(3)[generator.integers(3, size=20_000), 1:]
+    terms = controls.reshape(-1, 4, 6).sum(2) / 6**0.5 + 0.5 * generator.normal(size=(20_000, 4))
+    X, y = np.c_[terms, controls, level], terms.sum(1) + generator.normal(size=20_000)
+    estimator = OneStep(SquaredLoss(), Product(Box([-9] * 28, [9] * 28), OneHot(2)), **GIVEN)
+    for seed in range(2):
+        assert [each.value for each in estimator.release(X, y, coordinate=range(4), seed=seed)] == pytest.approx(
+            [1] * 4, abs=0.3
+        )
+
+
+def test_levels_that_are_whitened_as_numbers_are_not_called_collinear():
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": generator.choice(list("abcde"), 50_000), "x": generator.normal(size=50_000)})
+    frame["y"] = frame.x + generator.normal(size=len(frame))
+    assert not any("collinear" in str(each.warning) for each in regress("y ~ g*x", frame, term="g", seed=0, **GIVEN))

@@ -130,7 +130,8 @@ class Standard:
             floor[np.ix_(factor, factor)] -= np.outer(self.steps[factor], self.steps[factor]) / (len(factor) + 1)
         for pattern in () if patterns is None else patterns.T:
             pull = floor @ pattern
-            floor -= np.outer(pull, pull) / max(pattern @ pull, 1e-200)
+            if pattern @ pull > 1e-9 * np.square(pattern * self.steps).sum():  # earlier ones may have taken it all
+                floor -= np.outer(pull, pull) / (pattern @ pull)
         return floor
 
     def rise(self, factor: range) -> Array:

@@ -39,7 +39,7 @@ class Start:
 def second_moment(asker: Asker, standard: Standard) -> Start:
     d, found = len(standard.features), patterns.rises(standard)
     dense = [j for j in range(standard.size) if j == d or not standard.steps[j]]
-    many = [j for effect in standard.effects for j in effect]
+    many = [j for effect in standard.effects for j in effect if j not in dense]
     moment, tied = _whitened(asker, standard, standard.moment(), dense, found)
     if _share(asker, standard, len(dense) + found.shape[1]) is None:  # so they can only be taken together
         many += [j for j in dense if j < d and j not in standard.asked]
