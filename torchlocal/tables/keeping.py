@@ -1,7 +1,7 @@
 """A table's values, kept in memory in the fewest bytes that lose nothing, so that it is parsed only once."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlocal.checks import Array
 from torchlocal.rows.sources import CONVERTED_ROWS
 
-KEPT_BYTES = 800 * 2**20
+KEPT_BYTES, SLAB_BYTES = 800 * 2**20, 2**26
 MOST_DECIMALS, GLANCE = 7, 64
 
 
@@ -33,11 +33,25 @@ class Packed:
                 packed = cls(whole.to(kind), divisor)
                 if torch.equal(packed.into(torch.empty_like(column)).view(torch.int64), column.view(torch.int64)):
                     return packed
-        return cls(column.clone())
+        return cls(column)
 
     def into(self, out: Tensor) -> Tensor:
         out.copy_(self.stored)
         return out if self.divisor == 1 else out.div_(self.divisor)
+
+
+class _Slabs:
+    """Long-lived tensors, side by side. Among a pass's short-lived ones, they would pin twice their size in gaps."""
+
+    def __init__(self) -> None:
+        self._free = torch.empty(0, dtype=torch.uint8, device="cpu")
+
+    def hold(self, column: Packed) -> Packed:
+        stored, size = column.stored, -(-column.stored.nbytes // 8) * 8
+        if size > len(self._free):
+            self._free = self._free.new_empty(max(size, SLAB_BYTES))  # memory is taken only where it is written
+        place, self._free = self._free[:size], self._free[size:]
+        return replace(column, stored=place.view(stored.dtype)[: len(stored)].copy_(stored))
 
 
 def kept(start: Callable[[], Iterator[Array]]) -> Callable[[], Iterator[Array]]:
@@ -51,9 +65,10 @@ def kept(start: Callable[[], Iterator[Array]]) -> Callable[[], Iterator[Array]]:
             yield from map(_unpacked, held)
             return
         packed: list[list[Packed]] = []
+        slabs = _Slabs()
         for values in _even(start()):
             if room >= 0:
-                packed.append([Packed.of(column) for column in values])
+                packed.append([slabs.hold(Packed.of(column)) for column in values])
                 room -= sum(column.stored.nbytes for column in packed[-1])
             if room < 0:
                 packed.clear()
