@@ -89,6 +89,7 @@ def find(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets, ext
     rough = few if ample and not extras.effects and asker.plenty == 1 else None
     part = tuning.REFINING * (pilot.ease(asker) / count**0.25) ** (-2 / 3)
     least, most = tuning.REFINING_SHARES
+    least = tuning.SUBSET_REFINING if rough else least
     left = influence.polish(
         asker, pilot, count, float(np.clip(part, least * asker.plenty**1.5, most)) * noise.left, rough
     )

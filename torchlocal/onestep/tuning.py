@@ -33,6 +33,7 @@ KNOWN_SURVEY, SHORT_RANGE = 0.01, 3.0  # for a factor with two values, or a rang
 SURVEY_POWER, SURVEY_DECAY = 2500.0, 0.7  # past this n·μ those shares fall by this power, as fewer rows are clipped
 SAMPLE_ROWS, SAMPLE_EASE = 50_000, 150.0  # the least size and ease of the subset on which the early rounds run
 AMPLE_EASE = 90.0  # from which that subset also has the later surveys; rare labels or levels lower it
+SUBSET_REFINING = 0.2  # the least share for refining then, since the subset's round is noisy and only one follows it
 SETTLED_SUBSET = 0.03  # of vᵀHv: if all rows take more off than this, the subset has misled, and is not used again
 
 # The columns.
