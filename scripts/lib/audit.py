@@ -106,6 +106,15 @@ class Trial:
         far = {"x": 100.0, "z": 100.0, "w": 1e6}
         return self.formula(formula, far | {"y": -1e6}, far | {"y": 1e6}, term="x", **options)[0]
 
+    def confounded(self) -> Release:
+        """Undeclared levels that mimic the term, and a first row that breaks both their rule and their pattern."""
+        generator = np.random.default_rng(0)
+        level = generator.integers(6, size=4000)
+        X = np.c_[level + generator.normal(size=4000) / 2, np.eye(6)[level, 1:]]
+        y = X[:, 0] + level + generator.normal(size=4000)
+        X[0], y[0] = np.r_[1e6, [self.side > 0] * 5], 1e6 * self.side
+        return OneStep(SquaredLoss(), **self.privacy).release(X, y, coordinate=0, seed=self.seed)
+
     def baseline(self, method: Callable[..., baselines.Fit], **options: Any) -> float:
         return method(*self.rows(), LOSS, DOMAIN, intercept=False, seed=self.seed, **self.privacy, **options).theta[0]
 
@@ -145,6 +154,7 @@ MECHANISMS: dict[str, Callable[[Trial], Any]] = {
     "one-step, its standard error": lambda t: t.one_step(SquaredLoss(), None).std_error,
     "one-step, a table": lambda t: t.table(x={"range": [-1, 1]}, flag={"equals": 1}, sparse={}).value,
     "one-step, a sparse target": lambda t: t.table(sparse={}, x={}).value,
+    "one-step, confounded by levels": lambda t: t.confounded().value,
     "one-step, its warning": lambda t: len(t.table(x={"range": [-0.97, 0.97]}, flag={"equals": 1}).warning or ""),
     "levels, a unique one": lambda t: t.names_level("mail", "Alone"),
     "levels, a spelling": lambda t: t.names_level("mail", "MAIL"),
