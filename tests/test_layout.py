@@ -72,6 +72,17 @@ def test_help_a_ledger_and_a_mistake_need_no_slow_import(command, tmp_path):
     assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {"torch", "scipy", "pandas"}
 
 
+def test_a_plain_release_neither_warns_nor_imports_torchs_compiler():
+    program = """
+import sys, torch, torchlocal as tl
+for loss in tl.LogisticLoss(), tl.SquaredLoss():
+    tl.OneStep(loss, epsilon=1, delta=1e-6).release(torch.randn(500, 2), torch.rand(500).round(), coordinate=0)
+print("torch._dynamo" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-W", "always", "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("False\n", "")
+
+
 def test_every_exported_name_resolves():
     assert all(getattr(torchlocal, name).__name__ == name for name in torchlocal.__all__)
     assert torchlocal.paper.paper_sigma(1, 1e-6) > 0 and not hasattr(torchlocal, "nothing")

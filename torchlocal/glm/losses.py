@@ -1,18 +1,23 @@
 """GLM losses h(x·θ, y), as modules that carry the constants on which privacy rests."""
 
 import math
+import threading
+import warnings
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.func import grad, grad_and_value, vmap
+from torch.func import grad, grad_and_value, jvp, vmap
 from torch.nn.functional import softplus
 
 from torchlocal import checks
 
 # Any slope has saturated long before this, and its square is still a float.
 LARGEST_OUTCOME = 1e100
+
+_FORWARD_MODE = threading.Lock()  # torch has one forward-mode level for all threads
 
 
 class GLMLoss(nn.Module):
@@ -152,7 +157,7 @@ class BuiltInLoss(GLMLoss):
 
 
 class ExplicitLoss(BuiltInLoss):
-    """A loss whose slope is written out, which spares one differentiation.
+    """A loss whose slope is written out, so that only its nonlinear part is left to differentiate.
 
     That holds only for the class that wrote it, since a subclass or an instance may have changed the loss.
     """
@@ -165,19 +170,31 @@ class ExplicitLoss(BuiltInLoss):
     def derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         if not self._explicit():
             return super().derivatives(prediction, target)
-
-        def total(t: Tensor) -> tuple[Tensor, Tensor]:
-            return (slopes := self.slope(t, target)).sum(), slopes
-
-        with torch.inference_mode(False), torch.no_grad():
-            curvature, slope = grad(total, has_aux=True)(prediction)
-        return slope, curvature
+        return self._derivatives(prediction, target.reshape(prediction.shape).to(prediction.dtype))
 
     def _explicit(self) -> bool:
         return "_slopes" in vars(type(self)) and not {"forward", "_values"} & vars(self).keys()
 
     def _slopes(self, prediction: Tensor, target: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+
+def _sigmoid_and_slope(t: Tensor) -> tuple[Tensor, Tensor]:
+    """By forward mode. Reverse mode is slower, and imports torch's compiler, which takes as long as torch itself."""
+    with _FORWARD_MODE, torch.inference_mode(False), torch.no_grad():
+        _load_forward_mode()
+        value, slope, *_ = jvp(torch.sigmoid, (t,), (torch.ones_like(t),))
+    return value, slope
+
+
+@cache
+def _load_forward_mode() -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # torch's own first use of it
+        jvp(torch.sigmoid, (zero := torch.zeros(1, device="cpu"),), (zero,))
 
 
 def log1p_exp(t: Tensor) -> Tensor:
@@ -198,6 +215,11 @@ class LogisticLoss(ExplicitLoss):
         sign = 1 - 2 * target.clamp(min=0)
         return sign * torch.sigmoid(sign * prediction)
 
+    def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        sign = 1 - 2 * target.clamp(min=0)
+        value, slope = _sigmoid_and_slope(sign * prediction)
+        return sign * value, slope
+
 
 class RobustLoss(ExplicitLoss):
     """s·φ((y − t)/s) with φ(r) = log(1 + eʳ) + log(1 + e⁻ʳ): quadratic within about `scale`, linear beyond."""
@@ -213,6 +235,10 @@ class RobustLoss(ExplicitLoss):
 
     def _slopes(self, prediction: Tensor, target: Tensor) -> Tensor:
         return 1 - 2 * torch.sigmoid((target - prediction) / self.scale)
+
+    def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        value, slope = _sigmoid_and_slope((target - prediction) / self.scale)
+        return 1 - 2 * value, 2 * slope / self.scale
 
     def extra_repr(self) -> str:
         return f"scale={self.scale:g}"
@@ -237,6 +263,9 @@ class SquaredLoss(ExplicitLoss):
         largest = torch.finfo(target.dtype).max
         low, high = (min(max(bound, -largest), largest) for bound in self.outcome_range)
         return prediction - target.clamp(low, high)
+
+    def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        return self._slopes(prediction, target), torch.ones_like(prediction)
 
     def extra_repr(self) -> str:
         stated = zip(("low", "high"), self.outcome_range, strict=True)
