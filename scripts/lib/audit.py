@@ -36,6 +36,7 @@ from torchlocal import (
 from torchlocal.checks import Array
 from torchlocal.glm.projection import Projection
 from torchlocal.onestep import queries
+from torchlocal.onestep.units import Units
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import people
 
@@ -181,7 +182,7 @@ MECHANISMS: dict[str, Callable[[Trial], Any]] = {
 
 
 def _unclipped_moments(of: queries.Scalars, low: float, high: float, share: float) -> queries.Query:
-    def terms(units: queries.Units) -> Tensor:
+    def terms(units: Units) -> Tensor:
         return pad(((2 * of(units) - low - high) / (high - low)).sum()[None], (0, 3))
 
     return queries.Query(terms, 2.0, share)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from support import logistic_rows, one_step
 import torchlocal
 from torchlocal import Box, LogisticLoss, OneHot, Product, RobustLoss, SquaredLoss
 from torchlocal.onestep import queries
-from torchlocal.onestep.queries import Units, Vectors
+from torchlocal.onestep.units import Units, Vectors
 from torchlocal.privacy.noise import NoiseSource
+from torchlocal.rows import Batch, Group, Rows, Source, forms
 
 WILD = [0.0, 1e-320, 0.3, -1.0, 2.0, 1e200, -1e200, math.inf, -math.inf, math.nan]
 POINTS = [[1.0, 0], [0, 1], [-1, 0], [0, 0], [3e100, 4e100], [1e-170, 0], [1e-162, 0], [1e200, 1], [math.inf, math.nan]]
@@ -141,6 +143,42 @@ def test_every_query_on_tensors_respects_its_sensitivity(loss, domain):
         other = np.r_[[row], x[1:]], np.r_[outcome, y[1:]]
         ratios += changes(lambda *rows: estimator.release(*rows, coordinate=[0, 1], seed=0), (x, y), other)
     assert len(ratios) > 60 and max(ratios) == pytest.approx(1, abs=1e-9)
+
+
+def test_every_query_on_wide_rows_respects_its_sensitivity(monkeypatch):
+    monkeypatch.setattr(forms, "ARRAY_CACHE_BYTES", 0)  # so that only their standard form is kept
+    x, y = np.random.default_rng(0).normal(size=(2, 4000, 70))
+    x[0], y = 1e9, y[:, 0] > 0
+    estimator = torchlocal.OneStep(LogisticLoss(), epsilon=20, delta=1e-6)
+    other = np.r_[[1e9 * (-1.0) ** np.arange(70)], x[1:]], np.r_[~y[0], y[1:]]
+    ratios = changes(lambda *rows: estimator.release(*rows, coordinate=0, seed=0), (x, y), other)
+    assert 0.99 < max(ratios) < 1 + 1e-9
+
+
+@pytest.mark.parametrize("cache_bytes, computed", [(2**20, 2), (0, 3)])
+def test_a_value_lasts_only_on_held_rows_and_until_its_state_is_replaced(cache_bytes, computed):
+    x, calls = torch.ones(5, 1, dtype=torch.float64), []
+    rows = Rows(Source(lambda: iter([Batch(x, x[:, 0])]), cache_bytes), lambda _: None, lambda b: b[:2], Group())
+    asker, first = queries.Asker(rows, NoiseSource(1.0, seed=0)), np.zeros(1)
+
+    def values(units):
+        calls.append(units)
+        return units.y
+
+    for state in (first, first, np.zeros(1)):
+        asker.ask([queries.positive_sum(lambda units, state=state: units.lasting(values, state), 1, 0.1)])
+    assert len(calls) == computed
+
+
+@pytest.mark.parametrize("loss", [LogisticLoss(), RobustLoss(0.05), SquaredLoss()], ids=repr)
+def test_values_that_last_change_no_result(loss, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(5000, 3))
+    y, estimator = x[:, 0] + rng.logistic(size=5000), torchlocal.OneStep(loss, epsilon=3, delta=1e-6)
+    release = partial(estimator.release, x, y > 0 if loss.labels else y, coordinate=0, seed=0)
+    lasting = release()
+    monkeypatch.setattr(Units, "lasting", lambda units, function, *_: function(units))
+    assert release() == lasting
 
 
 def test_the_release_depends_on_the_rows_only_through_the_noise_source(monkeypatch):

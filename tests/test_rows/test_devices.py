@@ -42,7 +42,7 @@ class OneDevice(TorchDispatchMode):
 
 def on_meta(rows):
     twin = copy.copy(rows)
-    twin._prepared, twin._held = [], False
+    twin._prepared, twin.held = [], False
     twin._source = rows._source.mapped(
         lambda batch: Batch._make(part if part is None else part.to("meta") for part in batch)
     )

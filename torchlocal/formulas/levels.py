@@ -15,7 +15,8 @@ from torchlocal.checks import Array
 from torchlocal.formulas.reading import Reading, recoded
 from torchlocal.formulas.variables import Variable
 from torchlocal.onestep import queries, tuning
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import Batch, Rows
 from torchlocal.tables.recipe import Function

@@ -17,6 +17,7 @@ from torchlocal.glm.problem import Targets
 from torchlocal.onestep import queries, tuning
 from torchlocal.onestep.effects import Effect, Piece
 from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units
 from torchlocal.results import names
 from torchlocal.tables.unlisted import CODE
 
@@ -101,7 +102,7 @@ def effects(asked: dict[str, list[Margin]], design: Design, asker: Asker) -> tup
 
 
 def _is_indicator(asker: Asker, at: int, count: int) -> bool:
-    def other(units: queries.Units) -> Tensor:
+    def other(units: Units) -> Tensor:
         values = units.x[:, at]
         return ((values.abs() < CODE) & (values != 0) & (values != 1)).double()
 

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.glm.matrices import gram
+from torchlocal.glm.matrices import gram, times
 from torchlocal.glm.precision import prediction_limit, slack
 from torchlocal.glm.problem import Problem
 from torchlocal.glm.solver import Newton, Point
@@ -40,7 +40,7 @@ def derivatives(problem: Problem, rows: Rows, offset: Array, width: float = 1.0)
 
     def block(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         x = x if mix is None else x @ x.new_tensor(mix).T
-        slope, curvature = problem.loss.derivatives(x @ x.new_tensor(theta), y if width == 1 else y / width)
+        slope, curvature = problem.loss.derivatives(times(x, theta), y if width == 1 else y / width)
         return slope @ x, gram(x * curvature[:, None], x)
 
     gradient, hessian = rows.sum(block)

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchlocal.glm.problem import Problem
 from torchlocal.onestep import queries, sparse, tuning
 from torchlocal.onestep.locating import Column, Search, split
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units
 from torchlocal.rows import Batch, Rows
 from torchlocal.rows.regression import targets
 
@@ -31,6 +32,16 @@ def projected_rows(rows: Rows, problem: Problem) -> Rows:
     return rows.view(prepare, problem.design.features + 1)
 
 
+def _outcomes(rows: Rows, problem: Problem) -> Rows:
+    """The last column of `projected_rows` alone."""
+
+    def prepare(batch: Batch) -> tuple[Tensor, Tensor]:
+        y = targets(batch, problem.loss)
+        return (y if batch.complete is None else y.masked_fill(~batch.complete, math.nan))[:, None], y
+
+    return rows.view(prepare, 1)
+
+
 def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) -> list[Column]:
     """The features and then the outcome.
 
@@ -44,7 +55,9 @@ def describe(asker: Asker, problem: Problem, complete: float, asked: list[int]) 
     declared = [j for factor in factors for j in factor]
     last = d + (not loss.labels and problem.absorbed is None)
     unknown = [j for j in range(last) if j not in declared and low[j] <= 0 <= high[j]]
-    found = {d: _labels(asker, loss.labels, complete)} if loss.labels else {}
+    found = (
+        {d: _labels(Asker(_outcomes(asker.rows, problem), asker.noise), loss.labels, complete)} if loss.labels else {}
+    )
 
     # Most wide designs are made of indicators, which need only a count each.
     ones, others, blur = _count(asker, declared, unknown, len(factors), complete, problem.absorbed is not None)
@@ -124,9 +137,13 @@ def _count(
         rows = (
             units.cells.masked_fill(units.x[:, :1].isnan(), math.nan) if cells and units.cells is not None else units.x
         )
-        x = rows.T[listed]
-        ones, rest = x == 1, slice(len(declared), None)
-        return torch.cat([ones, (x[rest].abs() > 0) & ~ones[rest], ~x[:1].isnan()]).double().T
+        x = _columns(rows, listed).T
+        found, rest = x.new_empty(len(listed) + len(unknown) + 1, x.shape[1]), slice(len(declared), None)
+        # Comparisons are several times faster if they write floats.
+        ones = torch.eq(x, 1, out=found[: len(listed)])
+        found[-1] = ~x[0].isnan()
+        torch.gt(x[rest].abs_(), 0, out=found[len(listed) : -1]).sub_(ones[rest])
+        return found.T
 
     groups = factors + min(len(unknown), 2 * math.sqrt(len(unknown)))
     share = min(asker.share_for(math.sqrt(2 + groups), tuning.COUNT_NOISE * complete / 2), tuning.COUNT_SHARE)
@@ -152,4 +169,9 @@ def _search(asker: Asker, searches: dict[int, Search], complete: float) -> None:
 
 
 def _some(columns: list[int], units: Units) -> Tensor:
-    return units.x.T[columns].T
+    return _columns(units.x, columns)
+
+
+def _columns(x: Tensor, listed: list[int]) -> Tensor:
+    """A copy, laid out by column."""
+    return x.T.index_select(0, torch.tensor(listed, device=x.device)).T

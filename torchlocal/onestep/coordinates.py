@@ -6,10 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import LARGEST_BOUND, Array
+from torchlocal.glm.matrices import times
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import tuning
 from torchlocal.onestep.locating import Column
-from torchlocal.onestep.queries import Units
+from torchlocal.onestep.units import Units
 from torchlocal.onestep.weighting import Weighting
 from torchlocal.rows import Batch, Rows
 from torchlocal.rows.regression import targets
@@ -82,7 +83,8 @@ class Standard:
             z = self.transform(batch.x)
             return z if batch.complete is None else z.mul_(batch.complete[:, None]), targets(batch, self.loss)
 
-        return rows.view(prepare, self.size)
+        standard = rows.view(prepare, self.size)
+        return standard.kept(self.size) if self.size > tuning.WIDE else standard  # wide rows are dear to whiten again
 
     def transform(self, x: Tensor) -> Tensor:
         z = self._projection.scaled(x, self._shift, self._scale, self.intercept)
@@ -98,7 +100,7 @@ class Standard:
         return units.offset - self.weighting.offset
 
     def predictions(self, units: Units, theta: Array) -> Tensor:
-        plain = units.x @ units.x.new_tensor(theta)
+        plain = times(units.x, theta)
         return plain + self.offsets(units) if units.offset.ndim else plain
 
     def moment(self) -> Array:

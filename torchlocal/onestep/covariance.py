@@ -11,7 +11,8 @@ from torch import Tensor
 from torchlocal.checks import Array
 from torchlocal.onestep import means, queries, surveys, tuning
 from torchlocal.onestep.final import Estimate, Walk
-from torchlocal.onestep.queries import Asker, Scalars, Units, Vectors
+from torchlocal.onestep.queries import Asker, Scalars
+from torchlocal.onestep.units import Units, Vectors
 
 HIDDEN = (
     "the noise hides the clustered variance, so the interval errs wide; "

@@ -15,7 +15,8 @@ from torchlocal.glm.losses import GLMLoss
 from torchlocal.onestep import means, queries, tuning
 from torchlocal.onestep.final import Estimate
 from torchlocal.onestep.pilot import Pilot
-from torchlocal.onestep.queries import Asker, Units, Vectors
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units, Vectors, finite
 
 # (a factor, raw rows, and None for the prediction at them or else a change of them along which it is differentiated)
 Piece = tuple[float, Tensor, Tensor | None]
@@ -73,7 +74,7 @@ class Average:
         )
 
     def _centred(self, centre: float, units: Units) -> Tensor:
-        return queries.finite(self._pilot.standard.weights(units) * (units.once(self._rows)[0] - centre))
+        return finite(self._pilot.standard.weights(units) * (units.once(self._rows)[0] - centre))
 
     def _rows(self, units: Units) -> tuple[Tensor, Tensor]:
         """(each row's effect, its gradient in the raw θ)."""

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchlocal.glm.problem import Problem
 from torchlocal.onestep import queries, tuning
 from torchlocal.onestep.locating import Column
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units
 
 MAX_LOOKS = 6
 

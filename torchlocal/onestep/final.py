@@ -9,7 +9,8 @@ from torch import Tensor
 from torchlocal.onestep import clipping, means, queries, shaping, tuning
 from torchlocal.onestep.influence import Influence
 from torchlocal.onestep.pilot import Pilot
-from torchlocal.onestep.queries import Answer, Asker, Moments, Query, Units
+from torchlocal.onestep.queries import Answer, Asker, Moments, Query
+from torchlocal.onestep.units import Units
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 from torchlocal.checks import Array
 from torchlocal.onestep import tuning
 from torchlocal.onestep.coordinates import Standard
-from torchlocal.onestep.queries import Answer, Units, Vectors
+from torchlocal.onestep.queries import Answer
+from torchlocal.onestep.units import Units, Vectors
 
 CONDITION = 1e-14  # the smallest eigenvalue, over the largest, that float64 resolves
 
@@ -38,6 +39,9 @@ class Geometry:
         return self.frame @ self._standard.penalty @ self.frame
 
     def whiten(self, units: Units) -> Vectors:
+        return units.lasting(self._whiten, self.frame)
+
+    def _whiten(self, units: Units) -> Vectors:
         return Vectors.product(units.x, self.frame)
 
     def typical_norm(self) -> float:

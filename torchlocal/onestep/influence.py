@@ -8,11 +8,13 @@ import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import Array
+from torchlocal.glm.matrices import times
 from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.pilot import Pilot
 from torchlocal.onestep.pooling import Reading, pool
-from torchlocal.onestep.queries import Answer, Asker, Query, Units, Vectors
+from torchlocal.onestep.queries import Answer, Asker, Query
 from torchlocal.onestep.tails import Tail
+from torchlocal.onestep.units import Units, Vectors
 
 MAX_ROUNDS = 8
 
@@ -57,7 +59,7 @@ class Influence:
         self._least = size * math.hypot(geometry.error, tuning.MISFIT / tuning.ROOM / math.sqrt(geometry.size))
 
     def along(self, units: Units) -> Tensor:
-        return units.x @ units.x.new_tensor(self.vector)
+        return times(units.x, self.vector)
 
     def column(self, units: Units) -> tuple[Tensor, Vectors]:
         """Each row's term of the whitened H·v."""

@@ -16,7 +16,8 @@ from torchlocal.glm.losses import SquaredLoss
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import covariance, diagnosis, route, tuning
 from torchlocal.onestep.final import Walk
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.results import Ratio, Release
 from torchlocal.rows import Batch, Rows, regression_rows

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.coordinates import Standard
-from torchlocal.onestep.queries import Asker, Scalars, Units
+from torchlocal.onestep.queries import Asker, Scalars
+from torchlocal.onestep.units import Units, finite
 
 CONSTANTS = np.linspace(-40, 40, 33)  # where a link such as the logit or the logarithm may put the best constant
 
@@ -31,7 +32,7 @@ class Objective:
         self.constant = self._best_constant(y, shares) if standard.intercept else 0.0
         self._radius = 0.0
         self.smooth(math.sqrt(outcome.variance + (outcome.mean - self.constant) ** 2))
-        slopes, curvatures = map(queries.finite, self._smoothed(torch.full_like(y, self.constant), y))
+        slopes, curvatures = map(finite, self._smoothed(torch.full_like(y, self.constant), y))
         self.slope_size = min(max(math.sqrt(standard.complete * float(slopes.square() @ shares)), 1e-60), 1e105)
         self.level = self.flat_level = min(max(float(curvatures @ shares), 1e-100), 1e100)
 
@@ -44,6 +45,10 @@ class Objective:
             return self.slopes(units, predictions), self._weighted(units, torch.full_like(units.y, self.level))
         slope, curvature = self._smoothed(predictions, units.y)
         return self._weighted(units, slope), self._weighted(units, curvature)
+
+    def state(self) -> tuple[float]:
+        """What may change `derivatives`, beside its arguments."""
+        return (self._radius if self.nonlinear else self.level,)
 
     def _weighted(self, units: Units, values: Tensor) -> Tensor:
         weights = self._standard.weights(units)

@@ -12,7 +12,8 @@ from torchlocal.checks import Array
 from torchlocal.onestep import queries, tuning
 from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.geometry import CONDITION, roots
-from torchlocal.onestep.queries import Asker, Units, Vectors
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units, Vectors
 from torchlocal.onestep.weighting import equal_parts
 
 

@@ -14,8 +14,9 @@ from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.geometry import Geometry, roots
 from torchlocal.onestep.objective import Objective
 from torchlocal.onestep.pooling import Belief, Reading, pool
-from torchlocal.onestep.queries import Answer, Asker, Query, Units, Vectors, Weighted
+from torchlocal.onestep.queries import Answer, Asker, Query, Weighted
 from torchlocal.onestep.tails import Tail
+from torchlocal.onestep.units import Units, Vectors
 from torchlocal.onestep.whitening import second_moment
 
 MAX_ROUNDS = 40
@@ -100,6 +101,9 @@ class Pilot:
         return self.standard.predictions(units, self.theta)
 
     def derivatives(self, units: Units) -> tuple[Tensor, Tensor]:
+        return units.lasting(self._derivatives, self.theta, *self.objective.state())
+
+    def _derivatives(self, units: Units) -> tuple[Tensor, Tensor]:
         return self.objective.derivatives(units, units.once(self.predictions))
 
     def slopes(self, units: Units) -> Tensor:

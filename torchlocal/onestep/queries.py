@@ -4,10 +4,11 @@ The sensitivities are proved in docs/one-step.md. The rest of the method sees on
 post-processing.
 """
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,103 +17,13 @@ from torch import Tensor
 from torchlocal.checks import Array
 from torchlocal.glm.matrices import gram
 from torchlocal.onestep import tuning
+from torchlocal.onestep.units import Memory, Units, Vectors, finite
 from torchlocal.privacy.noise import NoiseSource
 from torchlocal.rows import Batch, Rows
 
-TINY = 1e-100  # a norm below this may have underflowed on the way, so it is not trusted
 # `moments` adds coordinates to a clipped value without adding to its sensitivity. The proof needs these three numbers.
 ARCH, RETREAT, FLAG = 1.5, 0.85, 0.74
 RAMP = 0.1  # a flag rises from 0 to 1 over this distance past the clip, so that a near miss changes little
-
-Result = TypeVar("Result")
-
-
-def finite(values: Tensor) -> Tensor:
-    return torch.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
-
-
-class Vectors:
-    """One finite vector a row, and its norm."""
-
-    def __init__(self, z: Tensor, *, own: bool = False) -> None:
-        """`z` is changed in place if it is this object's `own`."""
-        self.z = z.nan_to_num_(0.0, 0.0, 0.0) if own else finite(z)
-        self.norms = (self.z * self.z).sum(1).sqrt_().clamp_(min=TINY)
-
-    @classmethod
-    def product(cls, x: Tensor, matrix: Array) -> "Vectors":
-        """x·matrix, which for a narrow x is twice as fast if it is laid out by column."""
-        return cls((x.new_tensor(matrix).T @ x.T).T, own=True)
-
-
-@dataclass(frozen=True)
-class Units:
-    """A block of whole units. `owner` numbers each row's unit from 0; without it, each row is a unit.
-
-    `weight` is 0 for an incomplete row. The other fields are those of a Batch.
-    """
-
-    x: Tensor
-    y: Tensor
-    owner: Tensor | None = None
-    weight: Tensor | float = 1.0
-    offset: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64, device="cpu"))
-    complete: Tensor | None = None
-    cluster: Tensor | None = None
-    cells: Tensor | None = None
-    _known: dict[Callable, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, x: Tensor, y: Tensor, rest: Batch) -> "Units":
-        weight = 1.0 if rest.weight is None else rest.weight
-        weight = weight if rest.complete is None else rest.complete.double() * weight
-        offset = y.new_zeros(()) if rest.offset is None else rest.offset
-        return cls(x, y, rest.owner, weight, offset, rest.complete, rest.cluster, rest.cells)
-
-    def once(self, function: Callable[["Units"], Result]) -> Result:
-        """`function` of this block, computed once however many queries of a pass use it."""
-        if function not in self._known:
-            self._known[function] = function(self)
-        return self._known[function]
-
-    def total(self, values: Tensor) -> Tensor:
-        """Each unit's sum of its rows' values, as a new tensor. What is not finite counts as 0."""
-        if self.owner is None:
-            return finite(values)
-        sums = values.new_zeros(len(self.once(_first_rows)), *values.shape[1:])
-        return finite(sums.index_add_(0, self.owner, finite(values)))
-
-    def each(self, values: Tensor) -> Tensor:
-        """Each unit's value, for every one of its rows."""
-        return values if self.owner is None else values[self.owner]
-
-    def first(self, values: Tensor) -> Tensor:
-        """The values of each unit's first row."""
-        return values if self.owner is None else values[self.once(_first_rows)]
-
-    def spread(self, values: Tensor) -> Tensor:
-        """Rows whose `total` is each unit's value."""
-        if self.owner is None:
-            return values
-        return values.new_zeros(len(self.owner), *values.shape[1:]).index_copy_(0, self.once(_first_rows), values)
-
-    def vectors(self, weights: Tensor, vectors: Vectors) -> tuple[Tensor, Vectors]:
-        """Each unit's sum of weight·vector, again as a weight and a vector."""
-        if self.owner is None:
-            return finite(weights), vectors
-        sums = Vectors(self.total(weights[:, None] * vectors.z))
-        return torch.ones_like(sums.norms), sums
-
-    def norms(self, weights: Tensor, vectors: Vectors) -> Tensor:
-        """The norm of each unit's sum of weight·vector, `spread` over its rows."""
-        weights, sums = self.vectors(weights, vectors)
-        return self.spread(weights.abs() * sums.norms)
-
-
-def _first_rows(units: Units) -> Tensor:
-    assert units.owner is not None
-    counts = torch.bincount(units.owner)
-    return units.owner.argsort(stable=True)[counts.cumsum(0) - counts]
 
 
 @dataclass(frozen=True)
@@ -211,17 +122,14 @@ class Moments:
 
 def histogram(of: Scalars, edges: Array, share: float) -> Query:
     """Of values: a count below the first edge, and one from each edge up to the next."""
-    return Query(lambda units: _count(units.total(of(units)), edges), math.sqrt(2), share)
+    count = _counter([edges])
+    return Query(lambda units: count(units.total(of(units))[None]), math.sqrt(2), share)
 
 
 def histograms(of: Scalars, edges: Sequence[Array], share: float) -> Query:
     """One `histogram` after another, of the columns of each unit's first row. NaN is not counted."""
-
-    def terms(units: Units) -> Tensor:
-        columns = units.first(of(units)).T
-        return torch.cat([_count(column, cuts) for column, cuts in zip(columns, edges, strict=True)])
-
-    return Query(terms, math.sqrt(2 * len(edges)), share)
+    count = _counter(edges)
+    return Query(lambda units: count(units.first(of(units)).T), math.sqrt(2 * len(edges)), share)
 
 
 def vote_sum(of: Scalars, share: float) -> Query:
@@ -250,10 +158,24 @@ def group_sums(of: Scalars, groups: int, clip: float, share: float) -> Query:
     return Query(terms, 2 * clip, share)
 
 
+def _counter(edges: Sequence[Array]) -> Callable[[Tensor], Tensor]:
+    """Counts each row of a matrix into the bins of its own `edges`."""
+    ends = [np.sort(np.append(cuts, np.nan)) for cuts in edges]
+    starts = np.cumsum([0, *map(len, ends)])[:-1]
+
+    def count(columns: Tensor) -> Tensor:
+        if not columns.is_cpu:
+            return torch.cat([_count(column, cuts) for column, cuts in zip(columns, edges, strict=True)])
+        # NumPy sorts, with NaN last, twice as fast as torch finds each value's bin.
+        below = np.concatenate([a.searchsorted(b) for a, b in zip(np.sort(columns.numpy()), ends, strict=True)])
+        counts = np.diff(below, prepend=0)
+        counts[starts] = below[starts]
+        return torch.from_numpy(counts)
+
+    return count
+
+
 def _count(values: Tensor, edges: Array) -> Tensor:
-    if values.is_cpu:  # NumPy sorts, with NaN last, twice as fast as torch finds each value's bin
-        below = np.searchsorted(np.sort(values.numpy()), np.sort(np.append(edges, np.nan)))
-        return torch.from_numpy(np.diff(below, prepend=0))
     bins = torch.bucketize(values.contiguous(), values.new_tensor(edges), right=True)
     bins.masked_fill_(values.isnan(), len(edges) + 1)
     return bins.new_zeros(len(edges) + 2).index_add_(0, bins, torch.ones_like(bins))[:-1]
@@ -266,6 +188,7 @@ class Asker:
     rows: Rows
     noise: NoiseSource
     known: Sequence[Scalars] = ()
+    _memories: dict[int, Memory] = field(default_factory=lambda: defaultdict(dict), init=False, repr=False)
 
     @property
     def n(self) -> int:
@@ -290,16 +213,17 @@ class Asker:
         """For queries that need of x only `once` of these functions, which must not change from now on."""
 
         def values(x: Tensor, y: Tensor, rest: Batch) -> Tensor:
-            units = Units.of(x, y, rest)
+            units = Units.of(x, y, rest, {})
             return torch.stack([function(units) for function in known]).T
 
         return Asker(self.rows.narrowed(values, len(known)), self.noise, known)
 
     def ask(self, queries: Sequence[Query]) -> list[Answer]:
         """Answer `queries` in one pass."""
+        places = itertools.count()
 
         def block(x: Tensor, y: Tensor, rest: Batch) -> list[Tensor]:
-            units = Units.of(x, y, rest)
+            units = Units.of(x, y, rest, self._memories[next(places)] if self.rows.held else {})
             units._known.update(zip(self.known, x.T, strict=False) if self.known else ())
             return [query.terms(units) for query in queries]
 

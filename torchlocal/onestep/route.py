@@ -96,6 +96,7 @@ def find(problem: Problem, rows: Rows, noise: NoiseSource, targets: Targets, ext
     averages = effects.averages(asker, pilot, extras.effects) if extras.effects else []
     directions, lengths = (effects.directions(averages), None) if averages else pilot.standard.directions(targets)
     found = influence.refine(asker, pilot, directions, held, left * (1 - tuning.REPEATS * bool(averages)), rough)
+    del few, rough  # the last steps need the subset's memory
     fit = statistics.of_fit(asker, pilot, tuning.STATISTICS_SHARE * noise.left) if extras.statistics else (None, None)
 
     kept = (tuning.CLUSTER_SHARE if extras.clusters else tuning.CORRELATION_SHARE * (count > 1)) * noise.left

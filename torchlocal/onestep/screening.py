@@ -43,8 +43,13 @@ def screen(asker: Asker, problem: Problem, gaps: bool) -> Screening:
     def prepare(batch: Batch) -> tuple[Tensor, Tensor]:
         x, y = batch.x.double(), batch.y.reshape(-1).double()
         inside = problem.design.projection.into(x, x.new_empty(x.shape))
-        moved = torch.cat([_moved(x, inside).T, _moved(y, y if loss.labels else y.clamp(*loss.outcome_range))[None]])
+        within = y if loss.labels else y.clamp(*loss.outcome_range)
         complete = torch.ones_like(y) if batch.complete is None else batch.complete.double()
+        if x.is_cpu and torch.equal(x, inside) and torch.equal(y, within):  # the usual block has few votes to count
+            votes = y.new_zeros(len(y) - int(complete.sum()), d + 3)
+            votes[:, -1] = 1
+            return votes, y
+        moved = torch.cat([_moved(x, inside).T, _moved(y, within)[None]])
         votes = y.new_empty(d + 3, len(y))
         count = votes[:-2].copy_(moved).sum(0) * complete
         # Half of a row's vote says that it moved, and half says where.

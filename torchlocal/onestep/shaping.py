@@ -15,9 +15,10 @@ from torchlocal.onestep import queries, tuning
 from torchlocal.onestep.clipping import Shape, Sides
 from torchlocal.onestep.influence import Influence
 from torchlocal.onestep.pilot import Pilot
-from torchlocal.onestep.queries import Asker, Scalars, Units
+from torchlocal.onestep.queries import Asker, Scalars
 from torchlocal.onestep.surveys import SMALLEST, Grid, Sighting, survey
 from torchlocal.onestep.tails import CELLS, LADDER, Tail, root_mean_square
+from torchlocal.onestep.units import Units
 
 UNBOUNDED = 1e100
 

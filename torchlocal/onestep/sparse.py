@@ -10,7 +10,8 @@ from torch.nn.functional import one_hot
 
 from torchlocal.onestep import queries, tuning
 from torchlocal.onestep.locating import COARSE_EDGES, FINE_EDGES, Bins, Column, occupied, split
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units, finite
 
 USUAL_SIZES = (1e-3, 1e8)  # of measured values: weaker evidence is enough to place a column here
 
@@ -26,7 +27,7 @@ class Usual:
 
     def gaps(self, values: Tensor) -> Tensor:
         """Each row's departure from the value, or 0 if it is incomplete."""
-        gaps = queries.finite(values - self.value)
+        gaps = finite(values - self.value)
         gaps.masked_fill_((gaps - 1).abs() <= min(self.tolerance, 1e-3), 1)
         return gaps.masked_fill_(gaps.abs() <= self.tolerance, 0)
 

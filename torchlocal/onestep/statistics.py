@@ -6,7 +6,8 @@ from torch import Tensor
 from torchlocal.glm.losses import SquaredLoss
 from torchlocal.onestep import means, queries
 from torchlocal.onestep.pilot import Pilot
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units
 
 
 def of_fit(asker: Asker, pilot: Pilot, share: float) -> tuple[float, float | None]:

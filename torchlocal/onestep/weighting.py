@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlocal.onestep import means
-from torchlocal.onestep.queries import Asker, Units
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units
 
 
 @dataclass(frozen=True)

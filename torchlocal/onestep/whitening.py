@@ -15,7 +15,8 @@ from torchlocal.checks import Array
 from torchlocal.onestep import patterns, queries, surveys, tuning
 from torchlocal.onestep.coordinates import Standard
 from torchlocal.onestep.geometry import CONDITION, lifted, pooled, roots
-from torchlocal.onestep.queries import Asker, Units, Vectors
+from torchlocal.onestep.queries import Asker
+from torchlocal.onestep.units import Units, Vectors
 from torchlocal.onestep.weighting import equal_parts
 
 MAX_ROUNDS, MAX_PATTERNS = 8, 2

@@ -24,6 +24,8 @@ BLOCK_NUMBERS = 2**20 + 2**17
 class Rows:
     """The rows of a source, counted and checked by one first pass. `n` counts people, if the rows have owners.
 
+    If they are `held`, every pass is given the very same blocks.
+
     Args:
         source: this rank's shard.
         check: raises on a malformed batch.
@@ -43,7 +45,7 @@ class Rows:
         self.group, self.gaps = group, source.gaps
         self.people, self.weighted, self.offsets = (part in source.parts for part in ("owner", "weight", "offset"))
         self._source, self._prepare, self._empty = source, prepare, empty
-        self._held, self._prepared = False, list[tuple[Block, Batch]]()
+        self.held, self._prepared = False, list[tuple[Block, Batch]]()
         self._parent: tuple[Rows, Narrowing] | None = None
         self._length = 0  # in rows
         _reuse_freed_memory()
@@ -85,11 +87,17 @@ class Rows:
         other._prepare, other._prepared, other._empty = prepare, [], (nothing, nothing[:, 0])
         return other
 
+    def kept(self, width: int) -> "Rows":
+        """The same rows, whose prepared blocks of `width` columns are kept if they are small enough."""
+        other = copy.copy(self)
+        other.held = self.held or 8 * self._length * (width + 1 + len(self._source.parts)) <= STREAM_CACHE_BYTES
+        return other
+
     def narrowed(self, function: Narrowing, width: int) -> "Rows":
         """For sums alone, with the `width` columns that `function` makes of each block as x. They are kept if small."""
         other = copy.copy(self)
         other._parent, other._prepared = (self, function), []
-        other._held = 8 * self._length * (width + 1 + len(self._source.parts)) <= NARROW_CACHE_BYTES
+        other.held = 8 * self._length * (width + 1 + len(self._source.parts)) <= NARROW_CACHE_BYTES
         return other
 
     def gather(self) -> Block:
@@ -134,7 +142,7 @@ class Rows:
             elif len(batch.y):
                 kept.clear()
         if kept:
-            self._source, self._held = self._source.again(lambda: iter(kept), 0), True
+            self._source, self.held = self._source.again(lambda: iter(kept), 0), True
         return count
 
     def _batches(self) -> Iterator[Batch]:
@@ -147,7 +155,7 @@ class Rows:
 
     def _blocks(self) -> Iterator[tuple[Block, Batch]]:
         """Each prepared block, with the batch that it was made from."""
-        if self._held and not self._prepared:
+        if self.held and not self._prepared:
             self._prepared = list(self._fresh_blocks())
         return iter(self._prepared or self._fresh_blocks())
 
