@@ -55,6 +55,7 @@ def test_experiments_through_folktables_and_resuming(tmp_path, monkeypatch):
         and census.error["paper's fallback"] > 0
         and census.error[["paper", "certified"]].isna().all()
     )
+    assert census.zero_bound.paper == 1 and census.condition.oracle > 1 and census.error["DP-SGD"] > 0
 
     next((out / "cells").glob("eigenvalue*")).unlink()
     monkeypatch.setattr(experiments, "release_trials", lambda *_: pytest.fail("a finished cell was run again"))

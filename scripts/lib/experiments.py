@@ -18,6 +18,7 @@ from torchlocal.paper import accounting, private_min_eigenvalue
 TUNING_SEED = 10**6
 START = baselines.SgdSettings(step=3.0, clip=0.5, epochs=10, batches=1, momentum=0.0)  # for well-conditioned problems
 FELL_BACK = "paper's fallback"
+STATES = {"california": "CA", "michigan": "MI"}
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
         } | ({"DP-SGD": run(baselines.dp_sgd, settings=settings).theta} if settings else {})
         certified = study.wrap(theta, cell.epsilon, fallback=None)
         # Where the paper falls back, each branch gets half of δ.
-        falls_back = cell.figure in ("california", "michigan")
+        falls_back = cell.figure in STATES
         paper = study.wrap(theta, cell.epsilon, DELTA / (1 + falls_back), analysis="paper")
         from_paper = paper.release(X, y, coordinate=j, seed=seed)
         values = {name: fit[j] for name, fit in fits.items()} | {
@@ -110,7 +111,14 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
                 seed=seed + 1,
             ).theta[j]
         errors = {name: np.nan if value is None else abs(value - theta[j]) for name, value in values.items()}
-        rows += [_row(cell, cell.figure, trial, name, error, refused[name], settings) for name, error in errors.items()]
+        facts = {
+            "oracle": {"coefficient": theta[j], "condition": np.linalg.cond(study.hessian(X, y, theta))},
+            "paper": {"zero_bound": float(not (from_paper.certificate and from_paper.certificate.min_eigenvalue))},
+        }
+        rows += [
+            _row(cell, cell.figure, trial, name, error, refused[name], settings) | facts.get(name, {})
+            for name, error in errors.items()
+        ]
         if cell.vector:
             fits["oracle"] = run(baselines.non_private_oracle, start=theta).theta
             fits["DP-SGD"] = run(baselines.dp_sgd, settings=vector_settings).theta
@@ -176,10 +184,15 @@ def cells(census: Path | None, folktables: bool, quick: bool) -> list[Cell]:
         found += [
             Cell("coordinate-epsilon", f"‖θ‖ = {norm}", e, study, n, e, vector=True) for e in axis([1.0, 2.0, 4.0, 8.0])
         ]
-    for figure, state in (("california", "CA"), ("michigan", "MI")) if census else ():
+    for figure, state in STATES.items() if census else ():
         study = partial(problems.census, state, census, folktables)
         sizes = axis([10_000, 30_000, 100_000, 400_000])
-        found += [Cell(figure, f"ε = {e:g}", n, study, n, e, sgd=False) for e in axis([2.0, 4.0, 8.0]) for n in sizes]
+        # The paper leaves DP-SGD out here. Its search is slow, so it runs only where it tests the paper's reason.
+        found += [
+            Cell(figure, f"ε = {e:g}", n, study, n, e, sgd=e == 2 and n <= 100_000)
+            for e in axis([2.0, 4.0, 8.0])
+            for n in sizes
+        ]
     return found
 
 
@@ -198,7 +211,7 @@ def main(argv: list[str] | None = None) -> None:
 
     tasks = {}
     for cell in cells(options.census or options.folktables, bool(options.folktables), options.quick):
-        origin = "folktables" if options.folktables and not cell.sgd else "quick" if options.quick else "full"
+        origin = "folktables" if options.folktables and cell.figure in STATES else "quick" if options.quick else "full"
         name = (
             f"{cell.figure} {cell.panel.encode('ascii', 'ignore').decode()} {cell.n} {cell.epsilon} {trials} {origin}"
         )

@@ -35,7 +35,11 @@ STYLES = {  # label, colour, marker and line
 
 
 def summarise(trials: pd.DataFrame) -> pd.DataFrame:
-    """The mean error of the trials that gave a value, its standard error, and the count of refusals."""
+    """The mean error of the trials that gave a value, its standard error, and the count of refusals.
+
+    The oracle's rows also have the exact coefficient and the Hessian's condition number, and the paper's the share of
+    trials in which its bound on the least eigenvalue was 0.
+    """
     groups = trials.groupby(["figure", "panel", "x", "method"], sort=False)
     return groups.agg(
         error=("error", "mean"),
@@ -44,6 +48,7 @@ def summarise(trials: pd.DataFrame) -> pd.DataFrame:
         trials=("trial", "count"),
         settings=("settings", "first"),
         edges=("edges", "first"),
+        **{name: (name, "mean") for name in ("coefficient", "condition", "zero_bound")},
     ).reset_index()
 
 
