@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import json
 import os
 import pickle
 import subprocess
@@ -72,15 +73,16 @@ def test_help_a_ledger_and_a_mistake_need_no_slow_import(command, tmp_path):
     assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {"torch", "scipy", "pandas"}
 
 
-def test_a_plain_release_neither_warns_nor_imports_torchs_compiler():
-    program = """
-import sys, torch, torchlocal as tl
-for loss in tl.LogisticLoss(), tl.SquaredLoss():
-    tl.OneStep(loss, epsilon=1, delta=1e-6).release(torch.randn(500, 2), torch.rand(500).round(), coordinate=0)
-print("torch._dynamo" in sys.modules)
-"""
-    done = subprocess.run([sys.executable, "-W", "always", "-c", program], cwd=ROOT, capture_output=True, text=True)
-    assert (done.stdout, done.stderr) == ("False\n", "")
+def test_the_command_gives_the_librarys_release_without_torchs_compiler(tmp_path):
+    path = tmp_path / "rows.csv"
+    path.write_text("x,y\n" + "".join(f"{i % 7},{int(i % 7 > i % 5)}\n" for i in range(2000)))
+    flags = "--json --formula y~x --model logistic --term x --epsilon 1 --delta 1e-6 --seed 0"
+    arguments = [sys.executable, "-W", "always", "-X", "importtime", "-m", "torchlocal", "release", path]
+    arguments += flags.split()
+    done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, check=True)
+    assert "torch._dynamo" not in done.stderr and "Warning:" not in done.stderr
+    (release,) = torchlocal.regress("y~x", path, model="logistic", term="x", epsilon=1, delta=1e-6, seed=0)
+    assert json.loads(done.stdout)[0]["value"] == pytest.approx(release.value, rel=1e-9)
 
 
 def test_every_exported_name_resolves():

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from torchlocal.rows import Group
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+def main(argv: Sequence[str] | None = None, *, whole_process: bool = False) -> int:
+    arguments = parser().parse_args(argv, argparse.Namespace(whole_process=whole_process))
     # A name that the terminal cannot show must not lose a result that has been paid for.
     getattr(sys.stdout, "reconfigure", dict)(errors="backslashreplace")
     try:
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> int:
     """`main`, as a whole process. Imports make a million lasting objects, which the collector would search in vain."""
     gc.set_threshold(1_000_000)
-    status = main()
+    status = main(whole_process=True)
     gc.freeze()  # spares the search at exit
     return status
 
@@ -77,6 +77,10 @@ def _release(arguments: argparse.Namespace) -> None:
         with group.together():
             paths = _shard(arguments.data, group)
             ledger = None if arguments.ledger is None or group.rank else torchlocal.Ledger(arguments.ledger)
+        if arguments.whole_process:
+            from torchlocal.glm.elementwise import use_forward_mode
+
+            use_forward_mode()
         shared = {name: getattr(arguments, name) for name in ("term", "epsilon", "delta", "method", "seed")}
         shared |= {"budget": ledger, "distributed": group.size > 1}
         if arguments.spec is None:

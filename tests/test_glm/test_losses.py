@@ -1,5 +1,4 @@
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -86,17 +85,19 @@ def test_a_binary_user_loss_gets_its_own_labels():
 
 
 @pytest.mark.parametrize("loss", [LogisticLoss(), RobustLoss(0.3), SquaredLoss(-0.5, 3)], ids=repr)
-def test_a_written_slope_is_the_derivative_of_the_loss(loss):
+@pytest.mark.parametrize("forward_mode", [False, True])
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")
+def test_a_written_slope_is_the_derivative_of_the_loss(loss, forward_mode, monkeypatch):
+    monkeypatch.setattr("torchlocal.glm.elementwise._forward_mode", forward_mode)
     t = torch.linspace(-50, 50, 401, dtype=torch.float64)
     y = torch.tensor([-1.0, 0, 1], dtype=torch.float64).repeat(134)[:401]
     torch.testing.assert_close(loss.derivatives(t, y), GLMLoss.derivatives(loss, t, y), rtol=1e-12, atol=1e-15)
 
 
-def test_threads_can_differentiate_at_once():
-    t = torch.linspace(-3, 3, 40_000, dtype=torch.float64)
-    with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(lambda _: LogisticLoss().derivatives(t, torch.ones_like(t))[1], range(100)))
-    torch.testing.assert_close(found, [t.sigmoid() * (-t).sigmoid()] * 100)
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")
+def test_derivatives_leave_forward_mode_to_the_user():
+    with torch.autograd.forward_ad.dual_level():
+        assert LogisticLoss().derivatives(torch.zeros(1), torch.ones(1))[1] == 0.25
 
 
 def test_a_subclass_that_changes_the_loss_is_differentiated_afresh():

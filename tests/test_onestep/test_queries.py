@@ -181,6 +181,13 @@ def test_values_that_last_change_no_result(loss, monkeypatch):
     assert release() == lasting
 
 
+@pytest.mark.parametrize("width", [2, 5, 6, 17])
+def test_the_length_of_a_block_of_people_cannot_change_how_a_row_is_rounded(width):
+    x, v = torch.randn(384, width, dtype=torch.float64), np.random.default_rng(0).normal(size=width)
+    short, long = (Units(x[:rows], x[:rows, 0], torch.arange(rows)).dot(v) for rows in (128, 384))
+    assert torch.equal(short, long[:128])
+
+
 def test_the_release_depends_on_the_rows_only_through_the_noise_source(monkeypatch):
     (x, y), answers, add = logistic_rows(), [], NoiseSource._add
     monkeypatch.setattr(NoiseSource, "_add", lambda self, *a: answers.append(add(self, *a)) or answers[-1].copy())

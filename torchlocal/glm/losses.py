@@ -1,23 +1,19 @@
 """GLM losses h(x·θ, y), as modules that carry the constants on which privacy rests."""
 
 import math
-import threading
-import warnings
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.func import grad, grad_and_value, jvp, vmap
+from torch.func import grad, grad_and_value, vmap
 from torch.nn.functional import softplus
 
 from torchlocal import checks
+from torchlocal.glm.elementwise import value_and_slope
 
 # Any slope has saturated long before this, and its square is still a float.
 LARGEST_OUTCOME = 1e100
-
-_FORWARD_MODE = threading.Lock()  # torch has one forward-mode level for all threads
 
 
 class GLMLoss(nn.Module):
@@ -157,7 +153,7 @@ class BuiltInLoss(GLMLoss):
 
 
 class ExplicitLoss(BuiltInLoss):
-    """A loss whose slope is written out, so that only its nonlinear part is left to differentiate.
+    """A loss whose slope is written out, so that only its innermost function is left to differentiate.
 
     That holds only for the class that wrote it, since a subclass or an instance may have changed the loss.
     """
@@ -173,28 +169,14 @@ class ExplicitLoss(BuiltInLoss):
         return self._derivatives(prediction, target.reshape(prediction.shape).to(prediction.dtype))
 
     def _explicit(self) -> bool:
-        return "_slopes" in vars(type(self)) and not {"forward", "_values"} & vars(self).keys()
+        written = {"_slopes", "_derivatives"} <= vars(type(self)).keys()
+        return written and not {"forward", "_values"} & vars(self).keys()
 
     def _slopes(self, prediction: Tensor, target: Tensor) -> Tensor:
         raise NotImplementedError
 
     def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
-
-
-def _sigmoid_and_slope(t: Tensor) -> tuple[Tensor, Tensor]:
-    """By forward mode. Reverse mode is slower, and imports torch's compiler, which takes as long as torch itself."""
-    with _FORWARD_MODE, torch.inference_mode(False), torch.no_grad():
-        _load_forward_mode()
-        value, slope, *_ = jvp(torch.sigmoid, (t,), (torch.ones_like(t),))
-    return value, slope
-
-
-@cache
-def _load_forward_mode() -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # torch's own first use of it
-        jvp(torch.sigmoid, (zero := torch.zeros(1, device="cpu"),), (zero,))
 
 
 def log1p_exp(t: Tensor) -> Tensor:
@@ -217,7 +199,7 @@ class LogisticLoss(ExplicitLoss):
 
     def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         sign = 1 - 2 * target.clamp(min=0)
-        value, slope = _sigmoid_and_slope(sign * prediction)
+        value, slope = value_and_slope(torch.sigmoid, sign * prediction)
         return sign * value, slope
 
 
@@ -237,7 +219,7 @@ class RobustLoss(ExplicitLoss):
         return 1 - 2 * torch.sigmoid((target - prediction) / self.scale)
 
     def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = _sigmoid_and_slope((target - prediction) / self.scale)
+        value, slope = value_and_slope(torch.sigmoid, (target - prediction) / self.scale)
         return 1 - 2 * value, 2 * slope / self.scale
 
     def extra_repr(self) -> str:
@@ -265,7 +247,7 @@ class SquaredLoss(ExplicitLoss):
         return prediction - target.clamp(low, high)
 
     def _derivatives(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        return self._slopes(prediction, target), torch.ones_like(prediction)
+        return value_and_slope(torch.clone, self._slopes(prediction, target))
 
     def extra_repr(self) -> str:
         stated = zip(("low", "high"), self.outcome_range, strict=True)

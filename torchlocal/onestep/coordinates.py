@@ -6,7 +6,6 @@ import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import LARGEST_BOUND, Array
-from torchlocal.glm.matrices import times
 from torchlocal.glm.problem import Problem, Targets
 from torchlocal.onestep import tuning
 from torchlocal.onestep.locating import Column
@@ -100,7 +99,7 @@ class Standard:
         return units.offset - self.weighting.offset
 
     def predictions(self, units: Units, theta: Array) -> Tensor:
-        plain = times(units.x, theta)
+        plain = units.dot(theta)
         return plain + self.offsets(units) if units.offset.ndim else plain
 
     def moment(self) -> Array:

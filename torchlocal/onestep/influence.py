@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.glm.matrices import times
 from torchlocal.onestep import queries, surveys, tuning
 from torchlocal.onestep.pilot import Pilot
 from torchlocal.onestep.pooling import Reading, pool
@@ -59,7 +58,7 @@ class Influence:
         self._least = size * math.hypot(geometry.error, tuning.MISFIT / tuning.ROOM / math.sqrt(geometry.size))
 
     def along(self, units: Units) -> Tensor:
-        return times(units.x, self.vector)
+        return units.dot(self.vector)
 
     def column(self, units: Units) -> tuple[Tensor, Vectors]:
         """Each row's term of the whitened H·v."""

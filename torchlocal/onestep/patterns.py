@@ -45,7 +45,7 @@ def extended(asker: Asker, standard: Standard, moment: Array, found: Array, many
         known = np.linalg.lstsq(found.T @ moment @ found, found.T @ moment[j], rcond=None)[0]
         rest = np.eye(standard.size)[j] - found @ known
         rest /= math.sqrt(max(rest @ moment @ rest, CONDITION))
-        return lambda units: (equal_parts(units) * (units.x @ units.x.new_tensor(rest)), units.once(whitened))
+        return lambda units: (equal_parts(units) * units.dot(rest), units.once(whitened))
 
     for answer in asker.ask([queries.vector_sum(products(j), clip, share * asker.noise.left) for j in asked]):
         chance = (count + tuning.SIGNIFICANT * math.sqrt(2 * count)) * answer.std**2

@@ -33,7 +33,8 @@ class Screening:
 
 
 def screen(asker: Asker, problem: Problem, gaps: bool) -> Screening:
-    """`gaps` is whether the source is of a kind that can have incomplete rows."""
+    """`gaps` is whether the source is of a kind that can have incomplete rows. Each unit must be one row."""
+    assert not asker.rows.people
     domain, loss, d = problem.design.domain, problem.loss, problem.design.features
     stated = not loss.labels and min(map(abs, loss.outcome_range)) < LARGEST_OUTCOME
     ranged = np.r_[np.abs(domain.bounds()).min(axis=0) < LARGEST_BOUND, stated]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlocal.checks import Array
-from torchlocal.glm.matrices import squared_norms
+from torchlocal.glm.matrices import squared_norms, times
 from torchlocal.rows import Batch
 
 TINY = 1e-100  # a norm below this may have underflowed on the way, so it is not trusted
@@ -79,6 +79,10 @@ class Units:
             self._lasting.pop(function, None)  # its memory serves the new value
             self._lasting[function] = state, function(self)
         return self._lasting[function][1]
+
+    def dot(self, vector: Array) -> Tensor:
+        """x·vector. The faster product rounds by the block's length, which a person's number of rows would change."""
+        return times(self.x, vector) if self.owner is None else self.x @ self.x.new_tensor(vector)
 
     def total(self, values: Tensor) -> Tensor:
         """Each unit's sum of its rows' values, as a new tensor. What is not finite counts as 0."""

@@ -124,5 +124,5 @@ def _round(asker: Asker, basis: Array, known: Array, complete: float, share: flo
 
 
 def _size(direction: Array, units: Units) -> Tensor:
-    sizes = (units.x @ units.x.new_tensor(direction)).abs()
+    sizes = units.dot(direction).abs()
     return sizes if units.owner is None else units.spread(units.total(equal_parts(units) * sizes.square()).sqrt())
