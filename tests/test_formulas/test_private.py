@@ -86,6 +86,21 @@ def test_a_persons_number_of_rows_does_not_change_how_others_are_rounded(model, 
         assert max(changes(release, (first,), (second,))) <= 1 + 1e-9
 
 
+@pytest.mark.parametrize("term", ["x0", "[x0 ~ z]"])
+@pytest.mark.parametrize("width", [4, 5])
+def test_a_person_who_lengthens_a_block_does_not_change_how_others_are_rounded(term, width):
+    """Four more rows lengthen the padding, and a batched product of five or six columns then rounds otherwise."""
+    generator, n = np.random.default_rng(0), people.LANES * torch.get_num_threads() - 2
+    x = generator.normal(size=(n, width))
+    first = pd.DataFrame(x).add_prefix("x").assign(y=x @ generator.uniform(0.1, 1, width), z=x[:, 0], id=range(n))
+    formula = "y ~ " + " + ".join([*(f"x{i}" for i in range(1, width)), term])
+
+    def release(frame):
+        return regress(formula, frame, term="x0", person="id", epsilon=1e6, delta=1e-6, seed=0)
+
+    assert max(changes(release, (first,), (pd.concat([first[:1]] * 4 + [first]),))) <= 1 + 1e-9
+
+
 @pytest.mark.parametrize("level", ["secret", "A", "a."])
 def test_a_level_that_one_row_holds_never_shows(level):
     first, second = panel(2000), panel(2000)

@@ -134,7 +134,7 @@ def _terms(stages: Stages, combine: Array, centre: float, walks: list[Walk]) -> 
         columns = []
         for walk, y in zip(walks, (batch.y - centre * d, d), strict=True):
             standard = walk.pilot.standard
-            columns.append(walk.terms(Units(standard.transform(design), y)))
+            columns.append(walk.terms(Units(standard.transform(design), y, batch.owner)))
         return torch.stack(columns, dim=1), batch.y
 
     return stages.rows.view(prepare, 2)
