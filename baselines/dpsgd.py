@@ -5,7 +5,7 @@ import secrets
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from itertools import product
 from typing import Any
 
@@ -152,9 +152,9 @@ def non_private_grid_search(
 ) -> SgdSettings:
     """NOT PRIVATE, and not charged. The grid's settings with the least `error`.
 
-    Unless `exhaustive`, it walks from the best of `starts` to better neighbours. One that takes longer to run must be
-    better by the fraction `gain`, and any other by a sixth of that. A neighbour differs in one setting, and perhaps in
-    the step too, which trades against every other.
+    Unless `exhaustive`, it walks from each of `starts` to better neighbours, and keeps the best end. A neighbour that
+    takes longer to run must be better by the fraction `gain`, and any other by a sixth of that. It differs in one
+    setting, and perhaps in the step too, which trades against every other.
     """
 
     def settings_at(position: tuple[int, ...]) -> SgdSettings:
@@ -174,17 +174,17 @@ def non_private_grid_search(
     if exhaustive:
         return settings_at(min(product(*(range(len(values)) for values in grid.values())), key=score))
     nearest = [tuple(int(np.argmin(np.abs(np.subtract(grid[k], getattr(start, k))))) for k in grid) for start in starts]
-    here = min(nearest, key=score)
 
-    def weighed(position: tuple[int, ...]) -> float:
+    def weighed(here: tuple[int, ...], position: tuple[int, ...]) -> float:
         new, old = settings_at(position), settings_at(here)
         return score(position) / (1 - gain if new.epochs > old.epochs or new.batches > old.batches else 1 - gain / 6)
 
-    while True:
-        bests = (min(around(here, most), key=weighed) for most in (1, 2))
-        if (better := next((best for best in bests if weighed(best) < score(here)), None)) is None:
-            return settings_at(here)
-        here = better
+    def walk(here: tuple[int, ...]) -> tuple[int, ...]:
+        bests = (min(around(here, most), key=partial(weighed, here)) for most in (1, 2))
+        better = next((best for best in bests if weighed(here, best) < score(here)), None)
+        return here if better is None else walk(better)
+
+    return settings_at(min(map(walk, nearest), key=score))
 
 
 def edges(settings: SgdSettings, grid: Mapping[str, Sequence[float]] = GRID) -> list[str]:

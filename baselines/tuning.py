@@ -39,14 +39,16 @@ def non_private_best_settings(
 
     Args:
         scales: the unit of each coefficient's error.
-        stacked: the rows are `runs` samples of one size, so that sampling error counts too. Else all runs share them.
+        stacked: the rows are `runs` samples of one size, one after another, and `target` may have a row for each.
+            Else all runs share the rows, and the search can pick a clip whose bias happens to vanish on just those.
     """
     problem, rows = read(X, y, loss, domain, intercept)
     x, outcomes = rows.gather()
     samples, to_standard = runs if stacked else 1, problem.by_column().design.to_standard
     if rows.n % samples:
         raise ValueError(f"{rows.n} rows cannot be {runs} samples of one size")
-    order = torch.from_numpy(np.random.default_rng(0).permutation(rows.n)).to(x.device).view(samples, -1)
+    within_samples = np.random.default_rng(0).permuted(np.arange(rows.n).reshape(samples, -1), axis=1)
+    order = torch.from_numpy(within_samples).to(x.device)
     x, outcomes, chosen = x[order].float(), outcomes[order].float(), slice(None) if coordinate is None else coordinate
 
     def error(settings: SgdSettings) -> float:

@@ -101,6 +101,14 @@ def test_the_search_follows_a_valley_in_which_the_step_trades_against_the_epochs
     assert baselines.non_private_grid_search(error, grid, starts=[baselines.SgdSettings()]).epochs == 100
 
 
+def test_the_search_walks_from_a_start_that_looks_worse():
+    errors = {1: 2.0, 2: 3.0, 5: 4.0, 10: 3.0, 20: 1.0}
+    starts = [baselines.SgdSettings(epochs=epochs) for epochs in (1, 10)]
+    assert (
+        baselines.non_private_grid_search(lambda s: errors[s.epochs], {"epochs": [*errors]}, starts=starts).epochs == 20
+    )
+
+
 @pytest.mark.parametrize("batches", [1, 4])
 def test_the_model_that_tunes_dp_sgd_has_its_mean_and_spread(batches):
     settings, x, y = baselines.SgdSettings(1.0, 0.25, 3, batches, 0.5), X[:2000], Y[:2000]
@@ -211,6 +219,16 @@ def test_tuning_improves_on_a_poor_start(stacked):
         baselines.dp_sgd(*ARGUMENTS, settings=each, seed=0, **given).theta - THETA for each in (poor, best)
     )
     assert np.linalg.norm(after) < np.linalg.norm(before) / 5
+
+
+def test_tuning_holds_each_sample_to_its_own_target():
+    poor, given = baselines.SgdSettings(0.03, 0.5, 1, 1, 0.0), {"epsilon": 4, "delta": 1e-6}
+    opposites = np.r_[X, X], np.r_[Y, 1 - Y], *ARGUMENTS[2:]  # mixed together, they have no effect to find
+    best = baselines.non_private_best_settings(
+        *opposites, target=np.array([THETA, -THETA]), runs=2, stacked=True, starts=[poor], **given
+    )
+    found = baselines.dp_sgd(*ARGUMENTS, settings=best, seed=0, **given).theta
+    assert np.linalg.norm(found - THETA) < np.linalg.norm(THETA) / 20
 
 
 @pytest.mark.parametrize("method", METHODS[1:])

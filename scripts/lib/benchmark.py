@@ -113,12 +113,8 @@ def memory_of(case: Case, method: str, trained: Array, settings: baselines.SgdSe
 
 
 def tune(case: Case) -> baselines.SgdSettings:
-    """The settings with the least error on the coordinate, on a separate draw."""
     study = case.study()
-    X, y = study.draw(case.n, 1)
-    x, t = (torch.from_numpy(part).to(case.device) for part in (X, y))
-    given: dict[str, Any] = {"epsilon": 1.0, "delta": DELTA, "coordinate": study.coordinate}
-    return baselines.non_private_best_settings(x, t, study.loss, study.domain, target=study.exact(X, y)[0], **given)
+    return study.best_sgd(case.n, 1.0, case.device, coordinate=study.coordinate)
 
 
 def measure(case: Case, settings: baselines.SgdSettings, with_memory: bool) -> list[dict[str, Any]]:

@@ -10,12 +10,11 @@ import numpy as np
 
 import baselines
 from scripts.lib import figures, problems, runner
-from scripts.lib.problems import DELTA, Study
+from scripts.lib.problems import DELTA, TUNING_SEED, Study
 from torchlocal import Release
 from torchlocal.checks import Array
 from torchlocal.paper import accounting, private_min_eigenvalue
 
-TUNING_SEED = 10**6
 START = baselines.SgdSettings(step=3.0, clip=0.5, epochs=10, batches=1, momentum=0.0)  # for well-conditioned problems
 FELL_BACK = "paper's fallback"
 STATES = {"california": "CA", "michigan": "MI"}
@@ -66,15 +65,13 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
     def baseline(method: Callable[..., Any], X: Array, y: Array, **options: Any) -> Any:
         return method(X, y, study.loss, study.domain, **(given | options))
 
-    # The baselines are tuned, free of charge, on a separate draw whose exact fit they are shown.
+    # The baselines are tuned, free of charge, on separate draws whose exact fits they are shown.
     X, y = study.draw(cell.n, TUNING_SEED)
-    target = study.exact(X, y)[0]
     share, vector_share = (baseline(baselines.non_private_best_share, X, y, coordinate=each) for each in (j, None))
-    tune = partial(baseline, baselines.non_private_best_settings, X, y, target=target, starts=[START])
 
     def best(coordinate: int | None) -> Any:
-        runs = 16 if cell.n <= 30_000 else 8
-        return cell.sgd and (START if quick else tune(coordinate=coordinate, runs=runs))
+        starts = {} if cell.figure in STATES else {"starts": [START]}
+        return cell.sgd and (START if quick else study.best_sgd(cell.n, cell.epsilon, coordinate=coordinate, **starts))
 
     settings, vector_settings = best(j), cell.vector and best(None)
 

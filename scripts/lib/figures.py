@@ -23,7 +23,7 @@ STYLES = {  # label, colour, marker and line
     "one-step": ("torchlocal one-step", "#0072B2", "o-"),
     "certified": ("torchlocal certified", "#009E73", "s-"),
     "paper": ("paper's method", "#E69F00", "^-"),
-    "paper's fallback": ("its fallback: objective perturbation on the ε left", "#B8860B", "<-."),
+    "paper's fallback": ("paper's fallback (objective perturbation)", "#B8860B", "<-."),
     "DP-SGD": ("DP-SGD (Opacus, tuned)", "#D55E00", "v--"),
     "objective (tight)": ("objective perturbation, tuned", "#CC79A7", "D--"),
     "objective (paper)": ("objective perturbation, paper's", "#7B5CA8", "d--"),

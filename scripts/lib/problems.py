@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from baselines import non_private_fit
+from baselines import SgdSettings, non_private_best_settings, non_private_fit
 from torchlocal import (
     Box,
     Domain,
@@ -27,6 +27,7 @@ from torchlocal import (
 from torchlocal.checks import Array
 
 DELTA = 1e-6
+TUNING_SEED = 10**6
 OCCUPATION_CUTS = [1000, 2000, 3000, 3600, 4700, 6000, 7700]
 SEX, SCHOOLING = 5, 2
 CENSUS_DOMAIN = Product(Box([0, -1, -1, 0, 0, 0], 1), OneHot(7), OneHot(3))
@@ -59,6 +60,17 @@ class Study:
     def exact(self, X: Array, y: Array) -> tuple[Array, float]:
         """(θ(Pₙ), the coordinate's local sensitivity, which for least squares is undefined)."""
         return _exact(X, y, self.loss, self.domain, self.intercept, self.coordinate)
+
+    def best_sgd(self, n: int, epsilon: float, device: str = "cpu", **options: Any) -> SgdSettings:
+        """The settings that end nearest each sample's own exact fit, over several samples that no trial uses."""
+        runs = 16 if n <= 30_000 else 8 if n < 10**6 else 3
+        samples = [self.draw(n, TUNING_SEED + i) for i in range(runs)]
+        target = np.array([self.exact(*sample)[0] for sample in samples])
+        X, y = (torch.from_numpy(np.concatenate(part)).to(device) for part in zip(*samples, strict=True))
+        options |= {"epsilon": epsilon, "delta": DELTA, "intercept": self.intercept}
+        return non_private_best_settings(
+            X, y, self.loss, self.domain, target=target, runs=runs, stacked=True, **options
+        )
 
     def hessian(self, X: Array, y: Array, theta: Array) -> Array:
         x, _, curvature = self._derivatives(X, y, theta)
