@@ -70,7 +70,7 @@ def release_trials(cell: Cell, trials: int, quick: bool) -> list[dict[str, Any]]
     share, vector_share = (baseline(baselines.non_private_best_share, X, y, coordinate=each) for each in (j, None))
 
     def best(coordinate: int | None) -> Any:
-        starts = {} if cell.figure in STATES else {"starts": [START]}
+        starts: dict[str, Any] = {} if cell.figure in STATES else {"starts": [START]}
         return cell.sgd and (START if quick else study.best_sgd(cell.n, cell.epsilon, coordinate=coordinate, **starts))
 
     settings, vector_settings = best(j), cell.vector and best(None)
