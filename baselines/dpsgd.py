@@ -180,9 +180,11 @@ def non_private_grid_search(
         return score(position) / (1 - gain if new.epochs > old.epochs or new.batches > old.batches else 1 - gain / 6)
 
     def walk(here: tuple[int, ...]) -> tuple[int, ...]:
-        bests = (min(around(here, most), key=partial(weighed, here)) for most in (1, 2))
-        better = next((best for best in bests if weighed(here, best) < score(here)), None)
-        return here if better is None else walk(better)
+        while True:
+            bests = (min(around(here, most), key=partial(weighed, here)) for most in (1, 2))
+            if (better := next((best for best in bests if weighed(here, best) < score(here)), None)) is None:
+                return here
+            here = better
 
     return settings_at(min(map(walk, nearest), key=score))
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ import torch
 from torch import Tensor
 
 from baselines.common import read
-from baselines.dpsgd import STARTS, SgdSettings, non_private_grid_search
+from baselines.dpsgd import GRID, STARTS, SgdSettings, non_private_grid_search
 from torchlocal import Domain, GLMLoss
 from torchlocal.checks import Array
 from torchlocal.privacy.calibration import gaussian_mu
 
 GAIN = 0.03  # a smaller one is chance, and would lead on to ever more epochs
+FINE = {**GRID, "clip": tuple(2.0 ** (power / 2) for power in range(-20, 41))}  # the error is steep in the clip
 PATIENT = SgdSettings(step=1.0, epochs=40, batches=4)  # suits an ill-conditioned design
 
 
@@ -51,6 +53,7 @@ def non_private_best_settings(
     order = torch.from_numpy(within_samples).to(x.device)
     x, outcomes, chosen = x[order].float(), outcomes[order].float(), slice(None) if coordinate is None else coordinate
 
+    @cache
     def error(settings: SgdSettings) -> float:
         ends = modelled_runs(x, outcomes, problem.loss, settings, gaussian_mu(epsilon, delta), runs)
         with np.errstate(all="ignore"):  # a step that is too long diverges
@@ -58,7 +61,8 @@ def non_private_best_settings(
 
     # An unbounded slope has the outcome's units, and so must the clip.
     unit = 1.0 if math.isfinite(problem.loss.max_slope) else float(outcomes.std())
-    return non_private_grid_search(error, starts=[replace(s, clip=s.clip * unit) for s in starts], gain=GAIN)
+    rough = non_private_grid_search(error, starts=[replace(s, clip=s.clip * unit) for s in starts], gain=GAIN)
+    return non_private_grid_search(error, FINE, starts=[rough], gain=GAIN)
 
 
 def modelled_runs(x: Tensor, y: Tensor, loss: GLMLoss, settings: SgdSettings, mu: float, runs: int) -> Array:

@@ -101,6 +101,19 @@ def test_the_search_follows_a_valley_in_which_the_step_trades_against_the_epochs
     assert baselines.non_private_grid_search(error, grid, starts=[baselines.SgdSettings()]).epochs == 100
 
 
+def test_a_walk_may_be_long():
+    assert baselines.non_private_grid_search(lambda s: abs(s.epochs - 1200), {"epochs": range(1, 1301)}).epochs == 1200
+
+
+def test_tuning_finds_a_clip_between_two_of_the_grids(monkeypatch):
+    def runs(x, y, loss, settings, mu, runs):
+        return np.full((runs, x.shape[2]), 1 + abs(math.log(settings.clip / 0.7)))
+
+    monkeypatch.setattr(tuning, "modelled_runs", runs)
+    best = baselines.non_private_best_settings(*ARGUMENTS, target=0 * THETA, epsilon=1, delta=1e-6)
+    assert best.clip == pytest.approx(0.5**0.5)
+
+
 def test_the_search_walks_from_a_start_that_looks_worse():
     errors = {1: 2.0, 2: 3.0, 5: 4.0, 10: 3.0, 20: 1.0}
     starts = [baselines.SgdSettings(epochs=epochs) for epochs in (1, 10)]
