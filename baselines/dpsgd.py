@@ -24,7 +24,7 @@ GRID: Mapping[str, Sequence[float]] = {
     "clip": tuple(2.0**power for power in range(-10, 21)),
     "epochs": (1, 2, 5, 10, 20, 40, 80, 160, 320, 640, 1280),
     "batches": (1, 4, 16, 64, 256, 1024, 4096),
-    "momentum": (0.0, 0.5, 0.9, 0.97, 0.99),
+    "momentum": (0.0, 0.5, 0.9, 0.97, 0.99, 0.997, 0.999),
 }
 
 
