@@ -15,7 +15,7 @@ from scipy import stats
 import baselines
 from baselines import dpsgd
 from scripts.lib import runner, studies
-from scripts.lib.problems import DELTA
+from scripts.lib.problems import DELTA, TUNING_SEED
 from torchlocal import OneStep
 from torchlocal.checks import Array
 
@@ -51,7 +51,7 @@ def _sample(study: studies.Study, draw: int) -> tuple[Array, Array]:
 
 def _tuned(study: studies.Study, quick: bool) -> dict[str, tuple[Callable[..., baselines.Fit], dict[str, Any]]]:
     """Each baseline with its best settings, on separate samples. The search is shown the population's coefficients."""
-    samples, j = [_sample(study, 10**6 + i) for i in range(1 if quick else TUNING_RUNS)], study.coordinate
+    samples, j = [_sample(study, TUNING_SEED + i) for i in range(1 if quick else TUNING_RUNS)], study.coordinate
     fits = [replace(study, coordinate=k).exact(study.X, study.y) for k in range(study.X.shape[1])]
     target, errors = np.array([*fits, (0, np.inf)]).T  # the intercept does not count
     X, y = (np.concatenate(part) for part in zip(*samples, strict=True))
